@@ -5,6 +5,7 @@ Importing this package gives every ``torch.nn.Module`` the method ``to_memristiv
 
 import torch as _torch
 
+from torchmem import _former_names
 from torchmem.analysis import (
     Comparison,
     Cost,
@@ -16,6 +17,7 @@ from torchmem.analysis import (
     sweep,
     to_spice,
 )
+from torchmem.chip import age, calibrate, set_imperfections, stream
 from torchmem.circuit.imperfections import Imperfections
 from torchmem.circuit.solver import Solver
 from torchmem.convert import Summary, summary, to_digital, to_memristive
@@ -35,11 +37,7 @@ from torchmem.nn import (
     MemristiveSequential,
     ScaledSigmoid,
     Trace,
-    age,
-    calibrate,
     configure,
-    set_imperfections,
-    stream,
 )
 from torchmem.programming import Programmer, WriteReport
 from torchmem.training import noise_aware
@@ -88,4 +86,5 @@ __all__ = [
     "to_spice",
 ]
 
+_former_names.install()
 _torch.nn.Module.to_memristive = to_memristive  # type: ignore[attr-defined]

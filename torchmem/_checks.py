@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import functools
+import inspect
 import math
 import operator
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor, nn
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 _LIBRARIES = tuple(f"{Path(file).parent.as_posix()}/" for file in (__file__, torch.__file__))
 
@@ -77,6 +82,24 @@ def one_of(name: str, value: Any, allowed: Collection[str]) -> str:
     return value
 
 
+def options(names: Iterable[str], known: Collection[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise TypeError(f"unknown option {name!r}; the options are {', '.join(sorted(known))}")
+
+
+def known_keywords(function: Callable[P, R]) -> Callable[P, R]:
+    """Answer a misspelt keyword with the list of the right ones, which Python's error lacks."""
+    known = inspect.signature(function).parameters
+
+    @functools.wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> R:
+        options(kwargs, known)
+        return function(*args, **kwargs)
+
+    return checked
+
+
 def finite(name: str, values: Tensor) -> None:
     # A sum is many times faster than isfinite, and is finite only if every term is.
     if values.detach().sum().isfinite():
@@ -96,7 +119,10 @@ def label(name: str) -> str:
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the user's own line, however deep in torchmem or torch the cause was found."""
+    """Warn at the user's own line, however deep in torchmem or torch the cause was found.
+
+    Frames are counted because ``skip_file_prefixes`` needs Python 3.12.
+    """
     level, frame = 2, sys._getframe(1)
     while frame.f_back and Path(frame.f_code.co_filename).as_posix().startswith(_LIBRARIES):
         level, frame = level + 1, frame.f_back

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from torchmem.programming import WriteReport
+from typing import Any
 
 
 class ConversionError(ValueError):
@@ -21,9 +18,13 @@ class SolverError(RuntimeError):
 
 
 class WriteError(RuntimeError):
-    """A write did not converge. The network is as it was; ``report`` tells how far it came."""
+    """A write did not converge, and the network is as it was.
 
-    def __init__(self, message: str, report: WriteReport | None = None) -> None:
+    Attributes:
+        report: The ``WriteReport`` that tells how far it came.
+    """
+
+    def __init__(self, message: str, report: Any = None) -> None:
         super().__init__(message)
         self.report = report
 

@@ -1,3 +1,4 @@
+import inspect
 import math
 
 import pytest
@@ -144,3 +145,13 @@ def test_compare_points_at_the_layer_that_is_wrong():
     assert [layer.own_error > 1e-4 for layer in result.layers] == [False, True, False]
     assert result.layers[1].error == pytest.approx(0.1, rel=1e-3)
     assert result.error == pytest.approx(relative_error(net(x), model.eval()(x)), rel=1e-3)
+
+
+def test_every_option_is_in_the_signature_of_the_function_and_of_the_method():
+    for form in (tm.to_memristive, mlp(2, 2).to_memristive):
+        parameters = inspect.signature(form).parameters
+        assert {"imperfections", "tile", "solver", "controller"} <= parameters.keys()
+        for parameter in parameters.values():
+            assert parameter.kind != parameter.VAR_KEYWORD
+            assert parameter.annotation is not parameter.empty
+            assert parameter.name == "model" or parameter.name in form.__doc__

@@ -176,3 +176,33 @@ def test_compare_takes_a_transformer_with_a_padding_mask():
     net = model.to_memristive(exclude=[nn.MultiheadAttention, nn.LayerNorm])
     mask = torch.arange(5)[None] > 2
     assert tm.compare(model, net, X[None], src_key_padding_mask=mask).error < 1e-4
+
+
+def test_an_ordinary_forward_pass_walks_no_stack(monkeypatch):
+    def forward(self, x):
+        return self.head(self.encoder(self.features(x[:, None]).mT).flatten(1))
+
+    model = model_with(
+        forward,
+        features=nn.Sequential(nn.Conv1d(1, 4, 3), nn.BatchNorm1d(4), nn.ReLU()),
+        encoder=nn.TransformerEncoderLayer(4, 2, 6, batch_first=True),
+        head=nn.Sequential(nn.Linear(8, 3), nn.BatchNorm1d(3), nn.ReLU(), nn.Linear(3, 2)),
+    )
+    net = model.to_memristive(exclude=[nn.MultiheadAttention, nn.LayerNorm])
+    net.head[3].register_forward_hook(lambda *_: None)  # so that its layers are called in turn
+    monkeypatch.setattr("torchmem.nn.callers.sys", None)
+    assert relative_error(net(X), model(X)) < 1e-4
+
+
+@pytest.mark.parametrize("layer", [nn.Linear(4, 4), nn.Conv1d(1, 1, 1)], ids=["linear", "conv"])
+def test_a_tap_warns_even_after_the_sequential_has_run(layer):
+    def forward(self, x):
+        return self.block(x) + self.block[0](x)
+
+    norm, x = (nn.BatchNorm1d(4), X) if layer.weight.ndim == 2 else (nn.BatchNorm1d(1), X[:, None])
+    net = model_with(forward, block=nn.Sequential(layer, norm)).to_memristive()
+    for _ in range(2):
+        with pytest.warns(tm.AccuracyWarning, match="'block.0' itself") as seen:
+            net(x)
+        assert len(seen) == 1
+    assert not tm.to_digital(net).block._forward_pre_hooks

@@ -7,7 +7,7 @@ from scipy.optimize import nnls
 
 import torchmem as tm
 from tests.support import mlp, relative_error
-from torchmem.memristors.fitting import nonnegative_least_squares
+from torchmem.memristors.measured.fitting import nonnegative_least_squares
 
 CURVES = {
     "line": lambda x: 1 + 9 * x,

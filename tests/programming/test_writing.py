@@ -20,8 +20,8 @@ from tests.support import (
     unchanged,
 )
 from torchmem.nn.sequential import circuits_of
-from torchmem.programming.blueprint import Blueprint
-from torchmem.programming.schedules import plan
+from torchmem.programming.algorithms.schedules import schedule_for
+from torchmem.programming.datasheet import Datasheet
 
 CONTROLLERS = ["proportional", "adaptive"]
 
@@ -67,12 +67,12 @@ def test_batched_writing_equals_one_at_a_time_along_the_same_paths(schedule, con
     batched = scramble(blank(2, 3, 3, 2), spread=0.5)
     single, targets = copy.deepcopy(batched), targets_for(batched)
     report = tm.Programmer(batched, 0.01, schedule=schedule, controller=controller).write(targets)
-    programmer, blueprint = (
+    programmer, datasheet = (
         tm.Programmer(single, 0.01, controller=controller),
-        Blueprint.of(circuits_of(single)[0]),
+        Datasheet.of(circuits_of(single)[0]),
     )
     for layer in (2, 1, 0):
-        for group in plan(blueprint, layer, schedule).groups:
+        for group in schedule_for(datasheet, layer, schedule).groups:
             for path in group.nodes.tolist():
                 cell = path[-1], path[-2]
                 alone = programmer.write_cell(layer, *cell, targets[layer][cell], path)
@@ -85,7 +85,7 @@ def test_batched_writing_equals_one_at_a_time_along_the_same_paths(schedule, con
 def test_the_paths_of_one_round_share_no_row_and_no_column(widths, bias, differential):
     net = blank(*widths, bias=bias, differential=differential)
     layer = len(net) - 1
-    order = plan(Blueprint.of(circuits_of(net)[0]), layer, "parallel")
+    order = schedule_for(Datasheet.of(circuits_of(net)[0]), layer, "parallel")
     cells, lines = [], []
     for group, rounds in zip(order.groups, order.rounds, strict=True):
         for nodes, number in zip(group.nodes.tolist(), rounds.tolist(), strict=True):

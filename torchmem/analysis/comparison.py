@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmem._table import table
-from torchmem.circuit.solver import largest
+from torchmem._tensors import largest
 from torchmem.nn.digital import eval_copy
 from torchmem.nn.sequential import members_of
 from torchmem.programming.targets import origins_in

@@ -11,12 +11,12 @@ from torch import Tensor, nn
 
 from torchmem import _checks
 from torchmem._table import table
-from torchmem.circuit.inference import chunk_size, infer
-from torchmem.circuit.power import Dissipation, dissipation
 from torchmem.convert.summary import digital_layers
-from torchmem.nn.interception import Call, run_intercepted
+from torchmem.dynamics.inference import chunk_size, infer
+from torchmem.dynamics.power import Dissipation, dissipation
+from torchmem.nn.interception import run_intercepted
 from torchmem.nn.sequential import circuits_of
-from torchmem.nn.wiring import Wiring
+from torchmem.nn.wiring import Call, Wiring
 
 _ALWAYS_LEFT_OUT = ("switches and column drivers", "leakage and standby power")
 
@@ -196,9 +196,9 @@ def _layer_cost(
     tally: _Tally, stage: int, inferences: int, rates: dict[str, float | None]
 ) -> LayerCost:
     member, signals = tally.wiring.members[stage], tally.signals / inferences
-    layer, tiling = member.layer, member.layer._tiling()
-    inputs = (tiling.columns - layer._has_bias) * tiling.groups
-    converters = len(tiling.column_spans) if layer._hardware.flaws.adc_bits else 1
+    layer, tiling = member.layer, member.tiling
+    inputs = (tiling.columns - member.has_bias) * tiling.groups
+    converters = len(tiling.column_spans) if member.flaws.adc_bits else 1
     counts = {
         "neuron_power": tiling.outputs * tally.duration,
         "dac_energy": inputs * (stage == 0),

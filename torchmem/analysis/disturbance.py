@@ -12,11 +12,14 @@ import torch
 from torch import Tensor, nn
 
 from torchmem import _checks
-from torchmem.circuit.disturb import disturb
-from torchmem.circuit.solver import Solver, integrate, largest
-from torchmem.nn.interception import Call, run_intercepted
+from torchmem._tensors import largest
+from torchmem.chip.wear import Gains, checked_batch, gains_of, keep, precise_circuit
+from torchmem.circuit.solver import Solver
+from torchmem.dynamics.disturb import disturb
+from torchmem.dynamics.integrate import integrate
+from torchmem.nn.interception import run_intercepted
 from torchmem.nn.layer import crossbar_layers
-from torchmem.nn.wear import Gains, checked_batch, gains_of, keep, precise_circuit
+from torchmem.nn.wiring import Call
 
 _SOLVER = Solver(method="bosh3", rtol=3e-3, atol=1e-4, max_steps=200)
 _FIRST_STRIDE = 0.01  # flux scales that the first stretch may move a column

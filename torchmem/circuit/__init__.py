@@ -1,1 +1,1 @@
-"""The circuit as pure functions and frozen values: no module, no buffer, no side effect."""
+"""The circuit at rest, as frozen values and pure functions."""

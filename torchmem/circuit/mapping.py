@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmem import _checks
-from torchmem.circuit.solver import largest
+from torchmem._tensors import largest
 from torchmem.errors import ConversionError
 from torchmem.memristors import Memristor
 

@@ -79,7 +79,12 @@ def _captured(function: FunctionType) -> list[object]:
 
 
 def names_in_forward(module: nn.Module) -> set[str]:
-    """The global and attribute names in a user's ``forward``, and in the methods that it names."""
+    """The global and attribute names in a user's ``forward``, and in the methods that it names.
+
+    They are read from the bytecode, since a model typed at a prompt has no source, and running it
+    needs an input that conversion does not have. A name proves little, so they only ever lead to
+    a warning or to a harmless precaution.
+    """
     names: set[str] = set()
     pending = ["forward"]
     while pending:

@@ -63,10 +63,7 @@ class LayerOptions:
 
     def changed(self, changes: Mapping[str, Any], also_known: Iterable[str] = ()) -> LayerOptions:
         own = [option.name for option in fields(self) if option.name != "settings"]
-        known = sorted([*own, *SETTING_NAMES, *also_known])
-        for name in changes:
-            if name not in known:
-                raise TypeError(f"unknown option {name!r}; the options are {', '.join(known)}")
+        _checks.options(changes, [*own, *SETTING_NAMES, *also_known])
         settings = self.settings.changed(**{k: v for k, v in changes.items() if k in SETTING_NAMES})
         return replace(self, settings=settings, **{k: v for k, v in changes.items() if k in own})
 

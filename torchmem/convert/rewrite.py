@@ -3,31 +3,33 @@
 from __future__ import annotations
 
 from collections import OrderedDict
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 from torch import nn
 
 from torchmem import _checks
-from torchmem.convert.inspection import count_references, names_in_forward
-from torchmem.convert.options import LayerOptions
-from torchmem.convert.support import (
+from torchmem.convert.eligibility import (
     can_be_adopted,
     is_observed,
     is_plain_sequential,
     own_attributes,
     why_digital,
 )
+from torchmem.convert.in_place import adopt, become
+from torchmem.convert.inspection import count_references, names_in_forward
+from torchmem.convert.options import LayerOptions
 from torchmem.errors import AccuracyWarning
 from torchmem.nn import MemristiveConv1d, MemristiveConv2d, MemristiveLinear, MemristiveSequential
 from torchmem.nn.activations import is_inert, neuron_fault
+from torchmem.nn.callers import AnnounceChildren
 from torchmem.nn.conv import GEOMETRY
-from torchmem.nn.digital import WEIGHT_HOOKS, can_fold
-from torchmem.nn.hardware import Hardware
+from torchmem.nn.digital import can_fold
+from torchmem.nn.handle import Handle
 from torchmem.nn.layer import CrossbarLayer, Origin
-from torchmem.nn.sequential import adopt, members_of
+from torchmem.nn.sequential import members_of
+from torchmem.nn.settings import set_own_settings
 
 LEFT_DIGITAL = "_torchmem_left_digital"
 """The attribute that tells the summary why a module that could be a crossbar is none."""
@@ -36,12 +38,6 @@ EXCLUDED = "excluded"
 
 ANCHOR = "_torchmem_anchor"
 """An empty parameter, for a ``forward`` that asks ``next(self.parameters())`` for its device."""
-
-_HOOKS = (
-    *("_forward_hooks", "_forward_hooks_with_kwargs", "_forward_hooks_always_called"),
-    *("_forward_pre_hooks", "_forward_pre_hooks_with_kwargs"),
-    *("_backward_hooks", "_backward_pre_hooks", "_is_full_backward_hook"),
-)
 
 
 @dataclass
@@ -65,11 +61,15 @@ class Rewrite:
         norms = self._fold_norms(set(layers.values()))
         for name, module in layers.items():
             blank = self._blank(name, module, norms.get(module))
-            blank._carried = tuple(own_attributes(module))
-            become(module, blank, blank._carried)
+            become(module, blank.layer, blank.carried)
         if layers:
             for name, module in reversed(self._modules.items()):
                 self._couple(name, module)
+                if (
+                    not isinstance(module, MemristiveSequential)
+                    and norms.keys() & module.children()
+                ):
+                    module.register_forward_pre_hook(AnnounceChildren())
                 _keep_layers_called(module)
                 _suit_forward(module)
             self._compact_root()
@@ -109,7 +109,7 @@ class Rewrite:
         """Whether only the next module sees the layer's output."""
         return self._references[layer] <= 1 and not is_observed(layer)
 
-    def _blank(self, name: str, digital: Any, norm: str | None) -> CrossbarLayer:
+    def _blank(self, name: str, digital: Any, norm: str | None) -> Handle:
         options, weight = self.options[name], digital.weight
         arguments = {
             "bias": digital.bias is not None or norm is not None,
@@ -124,18 +124,18 @@ class Rewrite:
         else:
             kind = MemristiveConv1d if isinstance(digital, nn.Conv1d) else MemristiveConv2d
             layer = kind(**{key: getattr(digital, key) for key in GEOMETRY}, **arguments)
-        layer._origin, layer._settings = Origin(name, norm), options.settings
-        shared = self._references[digital] > 1
         around = self.options[name.rpartition(".")[0]]
-        layer._standalone = shared or not options.shares_signal_with(around)
-        layer._hardware = Hardware(tile=options.tile, mapping=options.mapping, gain=options.gain)
-        return layer.eval()
+        standalone = self._references[digital] > 1 or not options.shares_signal_with(around)
+        handle = Handle(name, layer.eval())
+        handle.place(Origin(name, norm), standalone, tuple(own_attributes(digital)))
+        handle.refit(tile=options.tile, mapping=options.mapping, gain=options.gain)
+        set_own_settings(layer, options.settings)
+        return handle
 
     def _couple(self, name: str, module: nn.Module) -> None:
         if can_be_adopted(module) and any(
             isinstance(m, MemristiveLinear | MemristiveSequential) for m in module.children()
         ):
-            assert isinstance(module, nn.Sequential)
             adopt(module, self.options[name].settings)
 
     def _compact_root(self) -> None:
@@ -161,31 +161,10 @@ class Rewrite:
                 and not is_inert(module)
                 and neuron_fault(module) is None
             ):
-                assert last._origin is not None
-                last.activation, last._origin = module, replace(last._origin, activation=key)
+                Handle("", last).take_in(module, key)
             else:
                 kept[key] = last = module
         self.net._modules = kept
-
-
-def become(module: nn.Module, replacement: nn.Module, carried: Collection[str]) -> None:
-    """Make ``module`` be ``replacement``, so that every reference to it follows.
-
-    Its hooks, and the attributes named in ``carried``, are kept.
-    """
-    old, new = dict(vars(module)), dict(vars(replacement))
-    for kind in _HOOKS:
-        new[kind] = old[kind]
-    hooks = old["_forward_pre_hooks"].items()
-    new["_forward_pre_hooks"] = OrderedDict(
-        (key, hook) for key, hook in hooks if not isinstance(hook, WEIGHT_HOOKS)
-    )
-    for store in ("_parameters", "_buffers", "_modules"):
-        new[store] |= {key: value for key, value in old[store].items() if key in carried}
-    new["_non_persistent_buffers_set"] |= old["_non_persistent_buffers_set"] & set(carried)
-    extras = {key: value for key, value in old.items() if key in carried}
-    module.__class__ = type(replacement)
-    module.__dict__ = extras | new
 
 
 def _keep_layers_called(module: nn.Module) -> None:
@@ -202,7 +181,8 @@ def _suit_forward(module: nn.Module) -> None:
     layers = [part for part in module.modules() if isinstance(part, CrossbarLayer)]
     used = names_in_forward(module) if layers and not isinstance(module, CrossbarLayer) else set()
     if "parameters" in used and next(module.parameters(), None) is None:
-        module.register_parameter(ANCHOR, nn.Parameter(layers[0]._like.clone(), False))
+        empty = layers[0].gain.new_empty(0, dtype=Handle("", layers[0]).model_dtype)
+        module.register_parameter(ANCHOR, nn.Parameter(empty, False))
     kinds = {type(layer).__name__.removeprefix("Memristive") for layer in layers}
     if tested := {kind for kind in used & kinds if f"Memristive{kind}" not in used}:
         kind = min(tested)

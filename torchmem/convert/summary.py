@@ -9,9 +9,9 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchmem._table import table
+from torchmem.convert.eligibility import why_digital
 from torchmem.convert.inspection import unregistered_modules
 from torchmem.convert.rewrite import LEFT_DIGITAL
-from torchmem.convert.support import why_digital
 from torchmem.nn.activations import is_inert
 from torchmem.nn.hardware import OUT_OF_RANGE, STUCK
 from torchmem.nn.layer import CrossbarLayer
@@ -119,19 +119,19 @@ def summary(net: nn.Module) -> Summary:
     crossbars = []
     for number, wiring in enumerate(circuits_of(net)):
         for member in wiring.members:
-            layer, last = member.layer, member.layer._last_write
+            layer, last = member.layer, member.last_write
             crossbars.append(
                 CrossbarEntry(
                     member.name,
                     type(layer).__name__.removeprefix("Memristive"),
                     number,
-                    *layer._shape(),
+                    *member.shape,
                     closed=int(layer.switches.count_nonzero()),
                     neuron="linear" if is_inert(member.neuron) else member.neuron._get_name(),
                     pulses=last.pulses if last else None,
                     write_error=last.max_error if last else None,
-                    folded=layer._origin.norm if layer._origin else None,
-                    tiles=len(layer._tiling()),
+                    folded=member.origin.norm if member.origin else None,
+                    tiles=len(member.tiling),
                     stuck=_count(layer.faults, STUCK),
                     out_of_range=_count(layer.faults, OUT_OF_RANGE),
                 )

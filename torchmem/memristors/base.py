@@ -112,3 +112,14 @@ class Memristor(ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
+
+
+# Functions and not methods, because a user's law may have attributes of any public name.
+def flux_at(law: Memristor, memductance: Tensor) -> Tensor:
+    """``law.flux`` without its range check, for memductances that are known to be in range."""
+    return law._invert(memductance)
+
+
+def surveyed_fluxes(law: Memristor) -> Tensor:
+    """Ascending fluxes that are dense where the law bends."""
+    return law._survey().fluxes

@@ -9,15 +9,20 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NoReturn
+from typing import NoReturn, Protocol
 
 import torch
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from torchmem.memristors.base import Memristor
-
 _ROUNDING = 1e-12  # relative to W_max: a smaller fall or overshoot is not the law's fault
+
+
+class Law(Protocol):
+    """What the survey needs of a ``Memristor``."""
+
+    bounds: tuple[float, float]
+
+    def memductance(self, flux: Tensor) -> Tensor: ...
 
 
 def _decades(points: int, widest: float) -> Tensor:
@@ -58,12 +63,12 @@ class Survey:
         return flux.to(memductance.dtype)
 
 
-def fingerprint(law: Memristor) -> tuple[object, ...]:
+def fingerprint(law: Law) -> tuple[object, ...]:
     """A cheap value that changes when the law does."""
     return repr(getattr(law, "bounds", None)), _sample(law, _FINGERPRINT).numpy().tobytes()
 
 
-def survey(law: Memristor) -> Survey:
+def survey(law: Law) -> Survey:
     """Sample ``law``; raise ValueError if it breaks Assumption 2 or 3."""
     coarse = _checked_samples(law, _COARSE)
     low, high = float(coarse[0]), float(coarse[-1])
@@ -86,11 +91,11 @@ def survey(law: Memristor) -> Survey:
     return Survey(fluxes, values.cummax(0).values, (low, high), slope)
 
 
-def _refuse(law: Memristor, assumption: int, cause: str) -> NoReturn:
+def _refuse(law: Law, assumption: int, cause: str) -> NoReturn:
     raise ValueError(f"{type(law).__name__} breaks Assumption {assumption}: {cause}")
 
 
-def _sample(law: Memristor, fluxes: Tensor) -> Tensor:
+def _sample(law: Law, fluxes: Tensor) -> Tensor:
     values = law.memductance(fluxes.clone())
     if not isinstance(values, Tensor) or (values.shape, values.dtype) != (
         fluxes.shape,
@@ -103,7 +108,7 @@ def _sample(law: Memristor, fluxes: Tensor) -> Tensor:
     return values.detach()
 
 
-def _bounds(law: Memristor) -> tuple[float, float]:
+def _bounds(law: Law) -> tuple[float, float]:
     try:
         low, high = map(float, law.bounds)
     except (AttributeError, TypeError, ValueError):
@@ -113,7 +118,7 @@ def _bounds(law: Memristor) -> tuple[float, float]:
     return low, high
 
 
-def _checked_samples(law: Memristor, fluxes: Tensor) -> Tensor:
+def _checked_samples(law: Law, fluxes: Tensor) -> Tensor:
     values = _sample(law, fluxes)
 
     def forbid(bad: Tensor, assumption: int, rule: str) -> None:
@@ -136,7 +141,7 @@ def _checked_samples(law: Memristor, fluxes: Tensor) -> Tensor:
     return values
 
 
-def _largest_slope(law: Memristor, fluxes: Tensor, values: Tensor) -> float:
+def _largest_slope(law: Law, fluxes: Tensor, values: Tensor) -> float:
     """Zoom in on the steepest cell. A slope that keeps growing is a jump or a cusp."""
     slopes: list[float] = []
     for _ in range(4):

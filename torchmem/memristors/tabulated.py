@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchmem import _checks
 from torchmem.memristors.base import Memristor, middle_half
-from torchmem.memristors.curve_file import read_curve
-from torchmem.memristors.fitting import Array, fit_steps
+from torchmem.memristors.measured.curve_file import read_curve
+from torchmem.memristors.measured.fitting import Array, fit_steps
 
 _FEWEST_POINTS = 4
 _OUTLIER = 1000

@@ -2,12 +2,10 @@
 
 from torchmem.nn.activations import ScaledSigmoid
 from torchmem.nn.conv import MemristiveConv1d, MemristiveConv2d
-from torchmem.nn.fabrication import calibrate, set_imperfections
 from torchmem.nn.linear import MemristiveLinear
 from torchmem.nn.sequential import MemristiveSequential
 from torchmem.nn.settings import configure
 from torchmem.nn.trace import Trace
-from torchmem.nn.wear import age, stream
 
 __all__ = [
     "MemristiveConv1d",
@@ -16,9 +14,5 @@ __all__ = [
     "MemristiveSequential",
     "ScaledSigmoid",
     "Trace",
-    "age",
-    "calibrate",
     "configure",
-    "set_imperfections",
-    "stream",
 ]

@@ -11,7 +11,6 @@ from torch import Tensor
 from torchmem import _checks
 from torchmem.circuit.crossbar import Crossbar
 from torchmem.circuit.imperfections import Imperfections
-from torchmem.circuit.tiles import Tiling
 from torchmem.memristors import ArctanMemristor, Memristor
 from torchmem.memristors.survey import fingerprint
 from torchmem.nn import checkpoint, snapshot
@@ -127,10 +126,6 @@ class CrossbarBuffers(checkpoint.Checkpointed):
         outputs, *inputs = self._weight_shape
         return outputs * (1 + self.differential), torch.Size(inputs).numel() + self._has_bias
 
-    def _tiling(self) -> Tiling:
-        outputs, columns = self._weight_shape[0], self._shape()[1]
-        return Tiling(outputs, columns, self.differential, self._groups, self.tile)
-
     def _check_state(self, where: str) -> None:
         checked_memristor(self.memristor)
         for name, values in self._state().items():
@@ -140,18 +135,6 @@ class CrossbarBuffers(checkpoint.Checkpointed):
 
     def _state(self) -> dict[str, Tensor]:
         return {name: values for name in STATE if (values := getattr(self, name)) is not None}
-
-    def _store(
-        self, flux: Tensor | None, switches: Tensor | None = None, gain: float | None = None
-    ) -> None:
-        # Inference mode is the only place where buffers that were made in it can be changed.
-        with torch.inference_mode(self.flux.is_inference()), torch.no_grad():
-            if flux is not None:
-                self.flux.copy_(flux)
-            if switches is not None:
-                self.switches.copy_(switches)
-            if gain is not None:
-                self.gain.fill_(gain)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> CrossbarBuffers:
         """Follow ``.to()`` and its kin, but never below float32: that would lose the weights."""

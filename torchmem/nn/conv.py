@@ -11,9 +11,9 @@ from torch.nn import functional
 
 from torchmem import _checks
 from torchmem.memristors import Memristor
-from torchmem.nn.interception import interceptor
+from torchmem.nn import callers
 from torchmem.nn.layer import CrossbarLayer
-from torchmem.nn.wiring import Wiring
+from torchmem.nn.wiring import Wiring, interceptor
 
 _PATCH_VALUES = 1 << 22  # unfolded at once
 
@@ -72,7 +72,7 @@ class MemristiveConv(CrossbarLayer):
         self._margins = tuple(template._reversed_padding_repeated_twice)
 
     def forward(self, input: Tensor) -> Tensor:
-        self._check_caller()
+        callers.check_tap(self)
         wiring = Wiring.alone(self)
         x = self._padded(input, wiring.members[0].name)
         wiring.check_finite(input)

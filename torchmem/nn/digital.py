@@ -25,14 +25,14 @@ WEIGHT_HOOKS = (BasePruningMethod, WeightNorm, SpectralNorm)
 BatchNorm = nn.BatchNorm1d | nn.BatchNorm2d | nn.SyncBatchNorm
 
 
-class TrainingHook:
-    """The base of the hooks of ``noise_aware``, which are no part of what a model computes."""
+class OwnHook:
+    """The base of torchmem's own hooks, which are no part of what a model computes in eval mode."""
 
 
-def remove_training_hooks(model: M) -> M:
+def remove_own_hooks(model: M) -> M:
     for module in model.modules():
         for hooks in (module._forward_pre_hooks, module._forward_hooks):
-            for key in [key for key, hook in hooks.items() if isinstance(hook, TrainingHook)]:
+            for key in [key for key, hook in hooks.items() if isinstance(hook, OwnHook)]:
                 del hooks[key]
                 module._forward_pre_hooks_with_kwargs.pop(key, None)
     return model
@@ -53,7 +53,7 @@ def eval_copy(module: M) -> M:
             owner = getattr(hook, "__self__", None)
             if owner is not None and not isinstance(owner, nn.Module):
                 memo[id(owner)] = owner  # a recorder should go on recording, as a closure does
-    return remove_training_hooks(copy.deepcopy(module, memo).eval())
+    return remove_own_hooks(copy.deepcopy(module, memo).eval())
 
 
 def weights_of(layer: nn.Module, norm: nn.Module | None, name: str) -> tuple[Tensor, Tensor | None]:

@@ -5,35 +5,11 @@ Calibration, costing and streaming all need what each circuit is given while the
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextvars import ContextVar
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 
-from torchmem.circuit.network import Circuit
-
-if TYPE_CHECKING:
-    from torchmem.nn.wiring import Wiring
-
-
-@dataclass(frozen=True)
-class Call:
-    """One evaluation of a circuit, or of one group of a convolution, on (samples, inputs)."""
-
-    wiring: Wiring
-    samples: Tensor
-    group: int
-
-    def circuit(self, converters: bool = True) -> Circuit:
-        return self.wiring.circuit(self.samples.dtype, self.group, converters)
-
-
-Interceptor = Callable[[Call], list[Tensor]]
-"""Evaluates a call in the engine's place. Returns the drives of its stages at T/2."""
-
-interceptor: ContextVar[Interceptor | None] = ContextVar("torchmem_interceptor", default=None)
+from torchmem.nn.wiring import Interceptor, interceptor
 
 
 def run_intercepted(net: nn.Module, x: Any, instead: Interceptor) -> Any:

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchmem import _checks
-from torchmem.circuit.imperfections import Imperfections
-from torchmem.circuit.mapping import Layout, lay_out
-from torchmem.nn import bypass, checkpoint, snapshot
+from torchmem.nn import callers, checkpoint
 from torchmem.nn.buffers import CrossbarBuffers
 from torchmem.nn.hardware import CHIP_BUFFERS, Hardware
 from torchmem.nn.settings import Settings
@@ -40,7 +38,10 @@ class LastWrite:
 
 
 class CrossbarLayer(CrossbarBuffers):
-    """The base of the memristive layers. ``CrossbarBuffers`` describes their buffers."""
+    """The base of the memristive layers. ``CrossbarBuffers`` describes their buffers.
+
+    Other floors go through a ``Handle``. Stored pickles hold the private attributes by name.
+    """
 
     _origin: Origin | None = None
     _last_write: LastWrite | None = None
@@ -57,7 +58,7 @@ class CrossbarLayer(CrossbarBuffers):
     def weight(self) -> Tensor:
         """gain·(W⁺S⁺ − W⁻S⁻) as seen through any wires, shaped as in torch. A copy."""
         weight, _ = self._crossbar().at_rest(self.flux.dtype)
-        return bypass.watched(weight.view(self._weight_shape).clone(), self)
+        return callers.watched(weight.view(self._weight_shape).clone(), self)
 
     @property
     def bias(self) -> Tensor | None:
@@ -78,19 +79,9 @@ class CrossbarLayer(CrossbarBuffers):
     def _read_voltage(self, settings: Settings) -> float:
         return settings.read_voltage or self.memristor.read_voltage
 
-    def _volts(self, settings: Settings) -> float:
-        """Volts per unit of signal: calibration puts the largest signal at the read voltage."""
-        ranges = self._hardware.ranges
-        peak = max(ranges.input, float(self._has_bias)) if ranges else 1.0
-        return self._read_voltage(settings) / peak
-
     def _tau(self, settings: Settings) -> float:
         flux = _DEFAULT_STROKE * self.memristor.flux_scale
         return settings.tau or flux / self._read_voltage(settings)
-
-    def _check_caller(self) -> None:
-        if self._origin and self._origin.norm:
-            bypass.warn_if_tapped(self, self._origin.norm)
 
     def _checked_input(self, x: Tensor, name: str) -> Tensor:
         """``x`` in the dtype to compute in, which is never less than the flux's."""
@@ -102,53 +93,6 @@ class CrossbarLayer(CrossbarBuffers):
         if x.device != self.flux.device:
             raise ValueError(f"{where} is on {x.device}, but the layer is on {self.flux.device}")
         return x.to(torch.promote_types(x.dtype, self.flux.dtype))
-
-    def _lay_out(
-        self, weight: Tensor, bias: Tensor | None, gain: float | None, name: str
-    ) -> Layout:
-        where = _checks.label(name)
-        if weight.shape != self._weight_shape:
-            raise ValueError(
-                f"{where} holds weights of shape {self._weight_shape}, got {tuple(weight.shape)}"
-            )
-        if bias is not None and not self._has_bias:
-            raise ValueError(f"{where} has no bias column, but the model's layer has a bias")
-        weight = weight.to(self.flux.device).flatten(1)
-        if self._has_bias:
-            bias = weight.new_zeros(len(weight)) if bias is None else bias.to(weight.device)
-        gain = _checks.optional_positive("gain", gain) or self._hardware.gain
-        mapping = self._hardware.mapping
-        return lay_out(weight, bias, self.memristor, self.differential, gain, where, mapping)
-
-    def _lay_out_matrix(self, weights: Tensor, gain: float | None, name: str) -> Layout:
-        """As ``_lay_out``, for (outputs, columns) with the bias as the last column."""
-        weight = weights[:, :-1] if self._has_bias else weights
-        bias = weights[:, -1] if self._has_bias else None
-        return self._lay_out(weight.reshape(self._weight_shape), bias, gain, name)
-
-    def _assign(self, layout: Layout) -> None:
-        """Set the target fluxes without writing them."""
-        self._store(self.memristor.flux(layout.memductance), layout.switches, layout.gain)
-        self._remember(layout.memductance, None, None)
-
-    def _remember(self, targets: Tensor, faults: Tensor | None, last: LastWrite | None) -> None:
-        self._last_write = last
-        if self.imperfections is not None:
-            self.target = snapshot.private_copy(targets.to(self.flux.dtype))
-            self.faults = None if faults is None else snapshot.private_copy(faults)
-
-    def _fabricate(self, imperfections: Imperfections, seed: int, number: int) -> None:
-        """Become a new chip, with the old one's targets or else those that its fluxes stand for."""
-        targets = self.target
-        if targets is None:
-            targets = self.memristor.memductance(self.flux.double())
-        self._hardware = replace(
-            self._hardware, imperfections=imperfections, seed=seed, number=number, _streams={}
-        )
-        with torch.inference_mode(False):
-            for name, values in self._hardware.draw(self.flux).items():
-                setattr(self, name, values)
-        self._remember(targets, None, None)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _DERIVED:

@@ -11,9 +11,10 @@ from torch import Tensor, nn
 from torchmem import _checks
 from torchmem.errors import ConversionError
 from torchmem.memristors import Memristor
-from torchmem.nn import checkpoint
+from torchmem.nn import callers, checkpoint
 from torchmem.nn.activations import checked_activation
 from torchmem.nn.digital import forward_fault, weights_of
+from torchmem.nn.handle import Handle
 from torchmem.nn.hardware import Hardware
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.trace import Trace, simulate
@@ -85,12 +86,13 @@ class MemristiveLinear(CrossbarLayer):
             dtype,
         )
         layer._hardware = Hardware(gain=gain)
-        layer._assign(layer._lay_out(weight, bias, None, ""))
+        handle = Handle("", layer)
+        handle.assign(handle.lay_out(weight, bias))
         return layer
 
     def forward(self, input: Tensor) -> Tensor:
         """Send ``input``, (*, in_features), through the crossbar as block signals."""
-        self._check_caller()
+        callers.check_tap(self)
         drive = Replay.drive_of(self, input)
         if drive is None:
             (drive,) = Wiring.alone(self).drives(input)

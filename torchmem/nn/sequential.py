@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torchmem import _checks
 from torchmem.circuit.solver import Solver
+from torchmem.nn import callers
 from torchmem.nn.activations import DROPOUTS, is_inert, neuron_fault
 from torchmem.nn.checkpoint import Checkpointed, describe_activation
 from torchmem.nn.digital import CONVERTIBLE
@@ -45,6 +46,8 @@ class Run:
 def _call_each(modules: Sequence[nn.Module | Run], x: Any) -> Any:
     for module in modules:
         if type(module) not in DROPOUTS:
+            if isinstance(module, CrossbarLayer):
+                callers.announce(module)
             x = module(x)
     return x
 
@@ -132,7 +135,7 @@ class MemristiveSequential(Checkpointed, nn.Sequential):
         ((at, run),) = runs.items()
         return run.wiring, _call_each([step for _, step in plan[:at]], x)
 
-    def _steps(self, prefix: str = "") -> Iterator[Step]:
+    def _flattened(self, prefix: str = "") -> Iterator[Step]:
         """The modules in order, looking into nested sequences that run the same way."""
         for name, module in self._modules.items():
             assert module is not None
@@ -141,13 +144,13 @@ class MemristiveSequential(Checkpointed, nn.Sequential):
                 and module._settings == self._settings
                 and not has_hooks(module)
             ):
-                yield from module._steps(f"{prefix}{name}.")
+                yield from module._flattened(f"{prefix}{name}.")
             else:
                 yield f"{prefix}{name}", module
 
     def _plan(self, prefix: str = "") -> list[tuple[str, nn.Module | Run]]:
         """The steps, with each circuit gathered into one. Cheap, and so never out of date."""
-        steps = list(self._steps(prefix))
+        steps = list(self._flattened(prefix))
         uses = Counter(module for _, module in steps)
         groups: list[tuple[bool, list[Step]]] = []
         for step in steps:
@@ -185,9 +188,11 @@ class MemristiveSequential(Checkpointed, nn.Sequential):
         if not isinstance(idx, slice):
             return super().__getitem__(idx)
         modules: Any = OrderedDict(list(self._modules.items())[idx])
-        part = nn.Sequential(modules)
-        part.training = self.training
-        return adopt(part, self._settings)
+        # Not through __init__, which refuses a slice without a crossbar or with an excluded layer.
+        part = MemristiveSequential.__new__(MemristiveSequential)
+        nn.Sequential.__init__(part, modules)
+        part.training, part._settings = self.training, self._settings
+        return part
 
     def _activations(self) -> dict[str, str]:
         children = self._modules.items()
@@ -213,12 +218,9 @@ class MemristiveSequential(Checkpointed, nn.Sequential):
         return ", ".join(self._settings_repr())
 
 
-def adopt(sequential: nn.Sequential, settings: Settings) -> MemristiveSequential:
-    """Make an ``nn.Sequential`` memristive in place, keeping its hooks and attributes."""
-    adopted: Any = sequential
-    adopted.__class__ = MemristiveSequential
-    adopted._settings = settings
-    return adopted
+def plan_of(sequential: MemristiveSequential) -> list[tuple[str, nn.Module | Run]]:
+    """What a call goes through, in order and by name, with each coupled circuit as one ``Run``."""
+    return sequential._plan()
 
 
 def _is_neuron(module: nn.Module) -> bool:

@@ -8,10 +8,11 @@ from typing import Any, TypeVar
 from torch import nn
 
 from torchmem import _checks
-from torchmem.circuit.inference import ENGINES
 from torchmem.circuit.solver import Solver
 
 M = TypeVar("M", bound=nn.Module)
+
+ENGINES = ("ode", "closed_form")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,3 +108,11 @@ def configure(net: M, **settings: Any) -> M:
     for module, new in zip(modules, changed, strict=True):
         module._settings = new
     return net
+
+
+def set_own_settings(module: Configurable, settings: Settings | None) -> None:
+    """For one module and not its children. None is for a module that stops being memristive."""
+    if settings is None:
+        del module._settings
+    else:
+        module._settings = settings

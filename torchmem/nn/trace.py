@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchmem import _checks
-from torchmem.circuit.inference import chunk_size
+from torchmem._tensors import largest
 from torchmem.circuit.network import Circuit
-from torchmem.circuit.solver import largest
-from torchmem.circuit.waveforms import Waveforms, record
+from torchmem.dynamics.inference import chunk_size
+from torchmem.dynamics.waveforms import Waveforms, record
 from torchmem.nn.wiring import Wiring
 
 

@@ -1,4 +1,4 @@
-"""Layers that form one circuit: the bridge from modules to ``torchmem.circuit``."""
+"""Layers that form one circuit: the bridge from modules to ``circuit`` and ``dynamics``."""
 
 from __future__ import annotations
 
@@ -12,11 +12,12 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torchmem import _checks
-from torchmem.circuit.inference import infer
 from torchmem.circuit.network import Circuit, Stage
 from torchmem.circuit.neurons import as_function, is_odd
 from torchmem.circuit.signal import BlockSignal
-from torchmem.nn.interception import Call, interceptor
+from torchmem.dynamics.inference import infer
+from torchmem.nn.digital import OwnHook
+from torchmem.nn.handle import Handle
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.settings import Settings
 
@@ -24,11 +25,9 @@ _NO_ACTIVATION = nn.Identity().eval()
 
 
 @dataclass(frozen=True)
-class Member:
-    """A layer in a circuit, with its qualified name and the activation of its neurons."""
+class Member(Handle):
+    """A layer in a circuit, with the activation of its neurons."""
 
-    name: str
-    layer: CrossbarLayer
     neuron: nn.Module
 
 
@@ -53,7 +52,7 @@ class Wiring:
 
     @property
     def skew(self) -> float:
-        first, *others = (member.layer._hardware.flaws.timing_skew for member in self.members)
+        first, *others = (member.flaws.timing_skew for member in self.members)
         if any(skew != first for skew in others):
             raise ValueError(
                 f"the circuit of {_checks.label(self.members[0].name)} has one block signal, but "
@@ -65,10 +64,10 @@ class Wiring:
         """The circuit as it is now; of a grouped convolution, that of one ``group``."""
         stages = tuple(
             Stage(
-                member.layer._crossbar(member.name).arrays[group],
+                member.crossbar().arrays[group],
                 as_function(member.neuron, dtype, member.layer.flux.device),
-                member.layer._volts(self.settings),
-                member.layer._hardware.periphery(_checks.label(member.name), converters),
+                member.volts(self.settings),
+                member.hardware.periphery(member.label, converters),
             )
             for member in self.members
         )
@@ -88,11 +87,11 @@ class Wiring:
                 f"got {tuple(x.shape)}"
             )
         for member in self.members:
-            origin = member.layer._origin
+            origin = member.origin
             # BatchNorm1d scales dimension 1, which is the layer's output only in a 2-D tensor.
             if origin and origin.norm and x.ndim > 2:
                 raise ValueError(
-                    f"{_checks.label(member.name)} has the batch norm {origin.norm!r} folded in, "
+                    f"{member.label} has the batch norm {origin.norm!r} folded in, "
                     f"which is right for inputs of shape (batch, features) only, got "
                     f"{tuple(x.shape)}; convert with fold_batch_norm=False"
                 )
@@ -130,12 +129,30 @@ class Wiring:
         if circuit.signal.skew:
             return f"{_checks.label(self.members[0].name)} has a timing_skew"
         for member, stage in zip(self.members[:-1], circuit.stages, strict=False):
-            where = _checks.label(member.name)
+            where = member.label
             if stage.periphery.offset:
                 return f"the neurons of {where} have an offset"
             if not (self.settings.polarity_switches or is_odd(member.neuron)):
                 return f"the activation of {where} is not odd and polarity_switches is False"
         return None
+
+
+@dataclass(frozen=True)
+class Call:
+    """One evaluation of a circuit, or of one group of a convolution, on (samples, inputs)."""
+
+    wiring: Wiring
+    samples: Tensor
+    group: int
+
+    def circuit(self, converters: bool = True) -> Circuit:
+        return self.wiring.circuit(self.samples.dtype, self.group, converters)
+
+
+Interceptor = Callable[[Call], list[Tensor]]
+"""Evaluates a call in the engine's place. Returns the drives of its stages at T/2."""
+
+interceptor: ContextVar[Interceptor | None] = ContextVar("torchmem_interceptor", default=None)
 
 
 class Replay:
@@ -191,9 +208,10 @@ def with_gradient(drive: Tensor, layer: CrossbarLayer, x: Tensor) -> Tensor:
 
 
 def has_hooks(module: nn.Module) -> bool:
-    """Whether calling ``module`` does more than its ``forward``."""
-    kinds = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
-    return any(getattr(module, kind) for kind in kinds)
+    """Whether calling ``module`` runs a user's hook."""
+    if module._forward_hooks or module._backward_hooks or module._backward_pre_hooks:
+        return True
+    return not all(isinstance(hook, OwnHook) for hook in module._forward_pre_hooks.values())
 
 
 def has_global_hooks() -> bool:

@@ -1,10 +1,10 @@
 """Reading and writing memristors from outside the chip: Algorithms 1 to 4."""
 
-from torchmem.programming.chip import SimulatedChip
-from torchmem.programming.paths import Paths
+from torchmem.chip.paths import Paths
+from torchmem.chip.simulator import SimulatedChip
+from torchmem.chip.terminals import ArrayTerminals, Block, Relay, Terminals
 from torchmem.programming.programmer import Programmer
 from torchmem.programming.reports import CellHistory, LayerReport, Readout, WriteReport
-from torchmem.programming.terminals import ArrayTerminals, Block, Relay, Terminals
 
 __all__ = [
     "ArrayTerminals",

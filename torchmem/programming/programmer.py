@@ -12,16 +12,24 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from torchmem import _checks
-from torchmem.programming.agreement import warn_of_other_differences, warn_of_stale_ranges
-from torchmem.programming.job import Job, judge
-from torchmem.programming.paths import path_to
-from torchmem.programming.procedures import Procedure, Program, Refresh, Write
-from torchmem.programming.reading import read_circuit
+from torchmem.chip.simulator import SimulatedChip
+from torchmem.chip.terminals import Terminals
+from torchmem.nn.layer import LastWrite
+from torchmem.nn.sequential import circuits_of
+from torchmem.nn.wiring import Member, Wiring
+from torchmem.programming import tasks
+from torchmem.programming.algorithms.bench import Bench
+from torchmem.programming.algorithms.column_reads import read_columns
+from torchmem.programming.algorithms.listings import Progress, read_cells, read_circuit
+from torchmem.programming.algorithms.schedules import path_to, schedule_for
+from torchmem.programming.bench_setup import reading_bench, writing_bench
+from torchmem.programming.datasheet import Datasheet
+from torchmem.programming.layer_writer import LayerWriter
+from torchmem.programming.mismatches import warn_of_other_differences, warn_of_stale_ranges
+from torchmem.programming.network_write import warn_of_large_alpha, write_network
 from torchmem.programming.reports import Readout, WriteReport
-from torchmem.programming.schedules import Plan
+from torchmem.programming.settings import WriteSettings, per_layer
 from torchmem.programming.targets import checked_memductances, layouts_for, unreachable
-from torchmem.programming.terminals import Terminals
-from torchmem.programming.tuning import WriteSettings, per_layer
 
 
 class Programmer:
@@ -73,10 +81,10 @@ class Programmer:
             raise TypeError(f"terminals must implement Terminals, got {type(terminals).__name__}")
         self.net, self._terminals = net, terminals
         self._progress = _checks.flag("progress", progress)
-        job = self._job()
+        circuits, members = self._circuits()
         self._settings = WriteSettings(
-            epsilon=per_layer("epsilon", epsilon, len(job.members)),
-            alpha=per_layer("alpha", alpha, len(job.members)),
+            epsilon=per_layer("epsilon", epsilon, len(members)),
+            alpha=per_layer("alpha", alpha, len(members)),
             period=period,
             probe=probe,
             schedule=schedule,
@@ -84,15 +92,16 @@ class Programmer:
             max_voltage=max_voltage,
             max_pulses=max_pulses,
         )
-        for site in job.sites if alpha is not None else ():
-            bench = site.write_bench(self._settings, keep_gains=True)
-            site.check_alpha(self._settings, bench, range(len(site.numbers)))
+        layers = iter(() if alpha is None else self._settings.by_layer(circuits))
+        for wiring in () if alpha is None else circuits:
+            own = [next(layers) for _ in wiring.members]
+            warn_of_large_alpha(writing_bench(self._chip(wiring), own[0], keep_gains=True), own)
 
     def target_fluxes(
         self, model: nn.Module, gain: float | Sequence[float | None] | None = None
     ) -> list[Tensor]:
         """The flux that ``program`` would steer each memristor to: a matrix per layer."""
-        members = self._job().members
+        _, members = self._circuits()
         layouts = layouts_for(model, members, per_layer("gain", gain, len(members)))
         return [
             member.layer.memristor.flux(layout.memductance).to(member.layer.gain.dtype)
@@ -120,30 +129,32 @@ class Programmer:
                 terminals through the wires' resistance, are the model's.
             history: Whether the report keeps every pulse of every cell.
         """
-        job = self._job()
-        gains = per_layer("gain", gain, len(job.members))
-        wired = [bool(member.layer._hardware.flaws.wire_resistance) for member in job.members]
-        ideal = all(member.layer.imperfections is None for member in job.members)
+        circuits, members = self._circuits()
+        gains = per_layer("gain", gain, len(members))
+        ideal = all(member.layer.imperfections is None for member in members)
         if _checks.flag("compensate_wires", compensate_wires) and ideal:
             raise ValueError("compensate_wires needs Imperfections(wire_resistance=...)")
-        procedures, layouts = [], layouts_for(model, job.members, gains)
-        warn_of_other_differences(self.net, model, job.members)
+        layouts = layouts_for(model, members, gains)
+        warn_of_other_differences(self.net, model, members)
         if not compensate_wires:  # which has changed the gains itself
-            warn_of_stale_ranges(job.members, layouts)
-        for at, layout in enumerate(layouts):
-            member = job.members[at]
-            lay_out = partial(member.layer._lay_out_matrix, gain=gains[at], name=member.name)
-            procedures.append(Program(layout, lay_out if compensate_wires and wired[at] else None))
-        return self._write(job, procedures, self._settings, history, keep_gains=False)
+            warn_of_stale_ranges(members, layouts)
+        writers = []
+        for at, settings in enumerate(self._settings.by_layer(circuits)):
+            wired = compensate_wires and members[at].flaws.wire_resistance
+            lay_out = partial(members[at].lay_out_matrix, gain=gains[at]) if wired else None
+            writers.append(tasks.Weights(settings, layouts[at], history, lay_out))
+        return self._write(circuits, writers, keep_gains=False)
 
     def write(self, memductances: Sequence[Any], *, history: bool = False) -> WriteReport:
         """Algorithm 4: steer every memristor to its target, given as a matrix per layer.
 
         Switches and gains stay as they are.
         """
-        job = self._job()
-        procedures = list(map(Write, checked_memductances(job.members, memductances)))
-        return self._write(job, procedures, self._settings, history, keep_gains=True)
+        circuits, members = self._circuits()
+        targets = checked_memductances(members, memductances)
+        layers = zip(self._settings.by_layer(circuits), targets, strict=True)
+        writers = [tasks.EveryCell(settings, matrix, history) for settings, matrix in layers]
+        return self._write(circuits, writers, keep_gains=True)
 
     def refresh(self, *, history: bool = False) -> WriteReport:
         """Rewrite the memristors that have moved from their targets, and those that this moves.
@@ -151,18 +162,20 @@ class Programmer:
         For a network with imperfections, which keeps its targets. Without an ``epsilon``, that of
         the last write holds.
         """
-        job, procedures, epsilons = self._job(), [], []
-        for member, epsilon in zip(job.members, self._settings.epsilon, strict=True):
-            layer, last = member.layer, member.layer._last_write
+        circuits, members = self._circuits()
+        last = [member.last_write.epsilon if member.last_write else None for member in members]
+        epsilons = [given or then for given, then in zip(self._settings.epsilon, last, strict=True)]
+        layers, writers = replace(self._settings, epsilon=epsilons).by_layer(circuits), []
+        for member, settings in zip(members, layers, strict=True):
+            layer = member.layer
             if layer.target is None:
                 raise ValueError(
-                    f"{_checks.label(member.name)} keeps no targets, since it has no "
-                    "imperfections; use program(model), or convert with Imperfections()"
+                    f"{member.label} keeps no targets, since it has no imperfections; use "
+                    "program(model), or convert with Imperfections()"
                 )
-            procedures.append(Refresh(layer.target.double(), layer.switches.bool(), layer.faults))
-            epsilons.append(epsilon or (last.epsilon if last else None))
-        settings = replace(self._settings, epsilon=epsilons)
-        return self._write(job, procedures, settings, history, keep_gains=False)
+            targets, switches = layer.target.double(), layer.switches.bool()
+            writers.append(tasks.MovedCells(settings, targets, history, switches, layer.faults))
+        return self._write(circuits, writers, keep_gains=False)
 
     @torch.no_grad()
     def write_cell(
@@ -180,21 +193,20 @@ class Programmer:
         ``path`` is the paper's γ: (input, a neuron of each earlier layer, ``row``), whose last
         neuron is ``column``. By default it runs through input and neuron 0.
         """
-        job = self._job()
-        site, place = job.locate(layer)
-        paths, member = path_to(site.blueprint, place, row, column, path), job.members[layer]
+        circuits, members = self._circuits()
+        layers = self._settings.by_layer(circuits)
+        member, own = members[_checks.index("layer", layer, len(members))], layers[layer]
+        paths = path_to(own.datasheet, own.layer, row, column, path)
         low, high = member.layer.memristor.reachable
         if not low < (target := _checks.number("memductance", memductance)) < high:
             raise unreachable(member, (row, column), target)
         value = paths.nodes.new_full((), target, dtype=torch.float64)
-        targets = [value.expand(other.layer._shape()) for other in job.members]
-        writes = job.start(targets, self._settings, history)
-        bench = site.write_bench(self._settings, keep_gains=True)
-        site.check_alpha(self._settings, bench, [place])
-        writes[layer].suspicious = site.blueprint.may_have_faults
-        writes[layer].steer(bench, Plan([paths], [paths.nodes.new_zeros(1)]), int)
-        report = judge(writes)
-        job.commit()
+        writers = [
+            LayerWriter(settings, value.expand(other.shape), history)
+            for settings, other in zip(layers, members, strict=True)
+        ]
+        writers[layer] = tasks.OneCell(own, writers[layer].targets, history, paths)
+        report = write_network(circuits, writers, self._terminals, keep_gains=True)
         if member.layer.target is not None and report.converged:
             member.layer.target = member.layer.target.clone()
             member.layer.target[row, column] = target
@@ -207,14 +219,13 @@ class Programmer:
         Each value is the mean of ``repeats`` reads, which matters under read noise. With wire
         resistance, it includes the wire in series with the cell.
         """
-        job, readout = self._job(), Readout()
+        (circuits, members), readout = self._circuits(), Readout()
         repeats = _checks.integer("repeats", repeats, minimum=1)
-        with self._bar("reading", sum(m.layer.switches.numel() for m in job.members)) as bar:
-            for site in job.sites:
-                found = read_circuit(
-                    site.read_bench(), self._settings.schedule, repeats, bar.update
-                )
-                for matrix, spec in zip(found, site.blueprint.layers, strict=True):
+        with self._bar("reading", sum(member.layer.switches.numel() for member in members)) as bar:
+            for wiring in circuits:
+                bench = reading_bench(self._chip(wiring), Datasheet.of(wiring))
+                found = _read_all(bench, self._settings.schedule, repeats, bar.update)
+                for matrix, spec in zip(found, bench.datasheet.layers, strict=True):
                     readout.append(_positive(matrix.to(spec.dtype)))
                 readout.block_signals += found.block_signals
                 readout.chip_time += found.chip_time
@@ -230,13 +241,26 @@ class Programmer:
         repeats: int = 1,
     ) -> float:
         """Algorithm 1: measure one memductance. ``path`` is as in ``write_cell``."""
-        site, place = self._job().locate(layer)
-        paths, bench = path_to(site.blueprint, place, row, column, path), site.read_bench()
+        circuits, members = self._circuits()
+        member = members[_checks.index("layer", layer, len(members))]
+        wiring = next(wiring for wiring in circuits if member in wiring.members)
+        datasheet = Datasheet.of(wiring)
+        paths = path_to(datasheet, wiring.members.index(member), row, column, path)
+        bench = reading_bench(self._chip(wiring), datasheet)
         signal = bench.signal(paths.layers, _checks.integer("repeats", repeats, 1), brief=False)
-        return float(_positive(bench.block(paths, signal).memductances[0, -1]))
+        return float(_positive(read_cells(bench, paths, signal)[0, -1]))
 
-    def _job(self) -> Job:
-        return Job(self.net, self._terminals)
+    def _circuits(self) -> tuple[list[Wiring], list[Member]]:
+        """The network's circuits as they are now, and all their layers."""
+        circuits = circuits_of(self.net)
+        if self._terminals is not None and len(circuits) != 1:
+            raise ValueError(
+                f"terminals belong to one circuit, but the network has {len(circuits)}"
+            )
+        return circuits, [member for wiring in circuits for member in wiring.members]
+
+    def _chip(self, wiring: Wiring) -> Terminals:
+        return SimulatedChip(wiring) if self._terminals is None else self._terminals
 
     def _bar(self, action: str, cells: int) -> tqdm[Any]:
         return tqdm(
@@ -250,15 +274,29 @@ class Programmer:
         )
 
     def _write(
-        self,
-        job: Job,
-        procedures: Sequence[Procedure],
-        settings: WriteSettings,
-        history: bool,
-        keep_gains: bool,
+        self, circuits: Sequence[Wiring], writers: Sequence[LayerWriter], keep_gains: bool
     ) -> WriteReport:
-        with self._bar("writing", sum(procedure.cells for procedure in procedures)) as bar:
-            return job.write(procedures, settings, history, keep_gains, bar.update)
+        """Write whole layers, and leave the record of it with each."""
+        with self._bar("writing", sum(writer.cells for writer in writers)) as bar:
+            for writer in writers:
+                writer.progress = bar.update
+            report = write_network(circuits, writers, self._terminals, keep_gains)
+        members = (member for wiring in circuits for member in wiring.members)
+        for member, writer, done in zip(members, writers, report.layers, strict=True):
+            pulses = int(done.pulses.sum(dtype=torch.int64))
+            last = LastWrite(pulses, done.chip_time, done.max_error, done.epsilon)
+            member.store(switches=writer.switches, gain=writer.gain)
+            member.remember(writer.attainable_targets(), writer.faults, last)
+        return report
+
+
+def _read_all(bench: Bench, kind: str, repeats: int, progress: Progress) -> Readout:
+    datasheet = bench.datasheet
+    # The cells of a column share its wire, so with wire resistance they are read by diagonals.
+    if kind == "parallel" and not any(spec.flaws.wire_resistance for spec in datasheet.layers):
+        return read_columns(bench, repeats, progress)
+    schedules = [schedule_for(datasheet, layer, kind) for layer in range(len(datasheet.layers))]
+    return read_circuit(bench, schedules, repeats, False, progress)
 
 
 def _positive(memductances: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmem import _checks
-from torchmem.circuit.solver import largest
+from torchmem._tensors import largest
 from torchmem.nn.hardware import OUT_OF_RANGE, STUCK
 
 
@@ -43,6 +43,32 @@ class CellHistory:
     memductances: Tensor
     target: float
     epsilon: float
+
+
+class PulseLog:
+    """Sorts the pulses of a layer's batches into ``histories``, by (row, column)."""
+
+    def __init__(self, period: float, epsilon: float) -> None:
+        self._period, self._epsilon = period, epsilon
+        self._pulses: list[tuple[Tensor, Tensor, Tensor]] = []
+        self.histories: dict[tuple[int, int], CellHistory] = {}
+
+    def add(self, cells: Tensor, voltages: Tensor, measured: Tensor) -> None:
+        self._pulses.append((cells, voltages, measured))
+
+    def close_batch(self, targets: Tensor) -> None:
+        """A cell that is written again keeps only its last history."""
+        owners, voltages, measured = (torch.cat(part) for part in zip(*self._pulses, strict=True))
+        self._pulses.clear()
+        cells, counts = owners.unique(return_counts=True)
+        order, sizes = owners.argsort(stable=True), counts.tolist()
+        times = self._period * voltages.new_ones(max(sizes)).cumsum(0)
+        series = voltages[order].split(sizes), measured[order].split(sizes)
+        for cell, target, applied, seen in zip(
+            cells.tolist(), targets.take(cells).tolist(), *series, strict=True
+        ):
+            history = CellHistory(times[: len(applied)], applied, seen, target, self._epsilon)
+            self.histories[divmod(cell, targets.shape[1])] = history
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ def layouts_for(
     for member, origin, gain in zip(members, origins_in(model, members), gains, strict=True):
         norm = None if origin.norm is None else model.get_submodule(origin.norm)
         weight, bias = weights_of(model.get_submodule(origin.layer), norm, origin.layer)
-        layouts.append(member.layer._lay_out(weight, bias, gain, member.name))
+        layouts.append(member.lay_out(weight, bias, gain))
     return layouts
 
 
@@ -34,7 +34,7 @@ def origins_in(model: nn.Module, members: Sequence[Member]) -> list[Origin]:
     """A converted network remembers its layers' names; any other is matched in order."""
     _checks.module("model", model)
     modules = dict(model.named_modules(remove_duplicate=False))
-    remembered = [member.layer._origin for member in members]
+    remembered = [member.origin for member in members]
     origins = [origin for origin in remembered if origin and _is_in(origin, modules)]
     if len(origins) == len(members):
         return origins
@@ -88,12 +88,12 @@ def _is_step(name: str, module: nn.Module, modules: dict[str, nn.Module]) -> boo
 
 
 def _compare_neurons(member: Member, digital: nn.Sequential) -> None:
-    if digital.state_dict() or member.neuron.state_dict() or member.layer._weight_shape[2:]:
+    if digital.state_dict() or member.neuron.state_dict() or member.weight_shape[2:]:
         return
     if describe_activation(digital) != describe_activation(member.neuron):
         names = ", ".join(type(m).__name__ for m in digital if not is_inert(m)) or "none"
         _checks.warn(
-            f"the activation of {_checks.label(member.name)} is {member.neuron!r}, but the model's "
+            f"the activation of {member.label} is {member.neuron!r}, but the model's "
             f"is {names}; the network will hold the model's weights and compute something else"
         )
 
@@ -107,7 +107,7 @@ def checked_memductances(members: Sequence[Member], memductances: Sequence[objec
         )
     targets = []
     for member, matrix in zip(members, memductances, strict=True):
-        where, shape = _checks.label(member.name), member.layer._shape()
+        where, shape = member.label, member.shape
         device = member.layer.gain.device
         target = torch.as_tensor(matrix, dtype=torch.float64, device=device).detach().contiguous()
         if target.shape != shape:
@@ -127,6 +127,6 @@ def checked_memductances(members: Sequence[Member], memductances: Sequence[objec
 def unreachable(member: Member, cell: tuple[int, ...], target: float) -> ValueError:
     low, high = member.layer.memristor.reachable
     return ValueError(
-        f"{_checks.label(member.name)}: the target {target:.6g} of cell {cell} is unreachable; "
+        f"{member.label}: the target {target:.6g} of cell {cell} is unreachable; "
         f"{member.layer.memristor!r} has memductances between {low:.6g} and {high:.6g}"
     )

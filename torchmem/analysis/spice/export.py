@@ -15,7 +15,7 @@ from torchmem.circuit.network import Circuit
 from torchmem.nn import MemristiveLinear, MemristiveSequential
 from torchmem.nn.activations import is_inert
 from torchmem.nn.layer import CrossbarLayer, crossbar_layers
-from torchmem.nn.sequential import Run
+from torchmem.nn.sequential import Run, plan_of
 from torchmem.nn.wiring import Wiring, has_hooks
 
 _RESHAPES = (nn.Flatten, nn.Unflatten)
@@ -47,7 +47,7 @@ def to_spice(
     for member, stage in zip(wiring.members, circuit.stages, strict=True):
         if stage.periphery.read_noise and not noiseless:
             raise ValueError(
-                f"a netlist cannot express the read_noise of {_checks.label(member.name)}; pass "
+                f"a netlist cannot express the read_noise of {member.label}; pass "
                 "noiseless=True to leave it out"
             )
     moments = torch.as_tensor(times, dtype=torch.float64, device="cpu").flatten()
@@ -80,7 +80,7 @@ def _one_circuit(net: nn.Module, x: Tensor) -> tuple[Wiring, Tensor, nn.Module |
             "MemristiveLinear or MemristiveSequential inside it"
         )
     wiring, softmax = None, None
-    for name, step in net._plan():
+    for name, step in plan_of(net):
         if isinstance(step, Run) and wiring is None:
             wiring = step.wiring
         elif type(step) is MemristiveLinear and wiring is None:
@@ -117,7 +117,7 @@ def _layers(wiring: Wiring, circuit: Circuit, amplitudes: list[float]) -> Iterat
             law = crossbar.memristor.spice("FLUX"), crossbar.flux_scale
             activation = activation_expression(member.neuron, "DRIVE")
         except NotImplementedError as error:
-            raise ValueError(f"{_checks.label(member.name)}: {error}") from None
+            raise ValueError(f"{member.label}: {error}") from None
         yield ""
         if law not in models:
             models[law] = f"memristor{len(models)}"

@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 from torchmem import _checks
 from torchmem.analysis.sweeps.journal import Journal
 from torchmem.analysis.sweeps.ranks import Exchange, Ranks
-from torchmem.analysis.sweeps.trials import CAPTURED, Metric, Plan, Result
+from torchmem.analysis.sweeps.trials import CAPTURED, Metric, Result, Study
 
 Grid = Mapping[str, Iterable[Any]]
 
@@ -59,8 +59,8 @@ def sweep(
         progress: Whether to show a progress bar.
         options: Settings that hold for every trial, by the same names as in ``grid``.
     """
-    plan, ranks = Plan(model, metric, grid, seeds, options), Ranks()
-    identity = plan.identity()
+    study, ranks = Study(model, metric, grid, seeds, options), Ranks()
+    identity = study.identity()
     for rank, theirs in enumerate(identities := ranks.from_all(identity)):
         compared = (name for name in identity if name != CAPTURED)
         if differences := [name for name in compared if theirs[name] != identities[0][name]]:
@@ -70,31 +70,31 @@ def sweep(
             )
     results = None
     if ranks.rank == 0:
-        results = _lead(plan, ranks, path, identity, _checks.flag("progress", progress))
+        results = _lead(study, ranks, path, identity, _checks.flag("progress", progress))
     elif refusal := ranks.from_first(None):
         raise ValueError(refusal)
     else:
-        _work(plan, ranks.exchange)
-    rows = SweepRows(plan.rows(ranks.from_first(results)))
+        _work(study, ranks.exchange)
+    rows = SweepRows(study.rows(ranks.from_first(results)))
     if ranks.rank == 0 and (errors := [row["error"] for row in rows if row["error"]]):
         _checks.warn(f"{len(errors)} of {len(rows)} trials failed, the first with {errors[0]}")
     return rows
 
 
-def _work(plan: Plan, exchange: Exchange) -> None:
+def _work(study: Study, exchange: Exchange) -> None:
     index = exchange(None, None)
     while index is not None:
-        index = exchange(index, plan.run(index))
+        index = exchange(index, study.run(index))
 
 
 def _lead(
-    plan: Plan,
+    study: Study,
     ranks: Ranks,
     path: str | PathLike[str] | None,
     identity: dict[str, str],
     progress: bool,
 ) -> list[Result]:
-    total = len(plan.trials)
+    total = len(study.trials)
     try:
         journal = Journal(path, identity, total)
     except (OSError, ValueError) as refusal:
@@ -114,6 +114,6 @@ def _lead(
 
     with closing(journal), bar:
         served = ranks.serve(exchange)
-        _work(plan, exchange)
+        _work(study, exchange)
         served.result()
     return [journal.results[index] for index in range(total)]

@@ -41,7 +41,7 @@ class Trial:
     seed: int
 
 
-class Plan:
+class Study:
     """Every point of the grid with every seed, in a fixed order."""
 
     def __init__(

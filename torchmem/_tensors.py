@@ -1,0 +1,14 @@
+"""Small tensor functions that every floor uses."""
+
+import torch
+from torch import Tensor
+
+
+def max_norm(values: Tensor) -> Tensor:
+    low, high = torch.aminmax(values)
+    return torch.maximum(-low, high)
+
+
+def largest(values: Tensor) -> float:
+    """max |values|, and 0 for an empty tensor."""
+    return abs(float(max_norm(values))) if values.numel() else 0.0

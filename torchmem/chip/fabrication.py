@@ -1,0 +1,52 @@
+"""Making a network one particular imperfect chip."""
+
+from __future__ import annotations
+
+import secrets
+from typing import TypeVar
+
+import torch
+from torch import nn
+
+from torchmem import _checks
+from torchmem.circuit.imperfections import Imperfections, checked_imperfections
+from torchmem.errors import AccuracyWarning
+from torchmem.nn.handle import Handle, handles_of
+
+M = TypeVar("M", bound=nn.Module)
+
+
+def checked_seed(seed: int | None) -> int:
+    """Without a seed, a fresh one that does not come from torch's global generator."""
+    return secrets.randbits(32) if seed is None else _checks.integer("seed", seed, minimum=0)
+
+
+def set_imperfections(net: M, imperfections: Imperfections, seed: int | None = None) -> M:
+    """Make ``net`` a newly drawn chip with these imperfections, in place. Returns ``net``.
+
+    Fluxes, switches and targets stay as they are, so the result is an open-loop chip until it is
+    programmed or refreshed. One seed gives one chip.
+    """
+    checked_imperfections(imperfections)
+    handles, seed = handles_of(net), checked_seed(seed)
+    if any(handle.layer.faults is not None and handle.layer.faults.any() for handle in handles):
+        _checks.warn(
+            "the network's switches and targets make up for the faults of its old chip, and stay "
+            "so; program it again, or redraw a network that was converted with write=False",
+            AccuracyWarning,
+        )
+    for number, handle in enumerate(handles):
+        fabricate(handle, imperfections, seed, number)
+    return net
+
+
+def fabricate(handle: Handle, imperfections: Imperfections, seed: int, number: int) -> None:
+    """Draw a layer anew, with its old targets or else those that its fluxes stand for."""
+    layer, targets = handle.layer, handle.layer.target
+    if targets is None:
+        targets = layer.memristor.memductance(layer.flux.double())
+    handle.refit(imperfections=imperfections, seed=seed, number=number)
+    with torch.inference_mode(False):
+        for name, values in handle.hardware.draw(layer.flux).items():
+            setattr(layer, name, values)
+    handle.remember(targets)

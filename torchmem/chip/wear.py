@@ -1,0 +1,120 @@
+"""What use and time do to a chip: read disturb and retention loss."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from torchmem import _checks
+from torchmem.circuit.network import Circuit
+from torchmem.dynamics.disturb import disturb, no_gain
+from torchmem.memristors.base import flux_at
+from torchmem.nn.handle import Handle, handles_of
+from torchmem.nn.interception import run_intercepted
+from torchmem.nn.layer import CrossbarLayer, crossbar_layers
+from torchmem.nn.wiring import Call
+
+M = TypeVar("M", bound=nn.Module)
+
+Gains = dict[tuple[CrossbarLayer, int], Tensor]
+"""The flux that each layer, or group of a convolution, has gained: see ``dynamics.disturb``."""
+
+
+def gains_of(call: Call, circuit: Circuit, gains: Gains) -> list[Tensor]:
+    """The entries of ``gains`` for the stages of ``call``, added as zeros where missing."""
+    pairs = zip(call.wiring.members, no_gain(circuit), strict=True)
+    return [gains.setdefault((member.layer, call.group), zero) for member, zero in pairs]
+
+
+def precise_circuit(call: Call) -> Circuit:
+    """The call's circuit in float64: what an inference leaves is a small difference of fluxes."""
+    circuit = call.wiring.circuit(torch.float64, call.group)
+    if call.samples.dtype == torch.float64:
+        return circuit
+    solver = circuit.solver  # float32 buffers could not keep what float64's tolerances would add
+    tolerances = {"rtol": 1e-6, "atol": 1e-9, "kernel_tolerance": 1e-6}
+    unset: dict[str, Any] = {k: v for k, v in tolerances.items() if getattr(solver, k) is None}
+    return replace(circuit, solver=replace(solver, **unset))
+
+
+def keep(gains: Gains) -> None:
+    """Add ``gains`` to the fluxes of the closed memristors."""
+    crossbars = {layer: Handle("", layer).crossbar() for layer, _ in gains}
+    fluxes = {layer: bar.flux.to(torch.float64, copy=True) for layer, bar in crossbars.items()}
+    for (layer, group), gained in gains.items():
+        crossbar = crossbars[layer]
+        closed = crossbar.group_rows(crossbar.switches, group)
+        moved = gained[0].expand(closed.shape[:2].numel(), -1).reshape(closed.shape)
+        crossbar.group_rows(fluxes[layer], group).add_(moved * closed)
+    for layer, flux in fluxes.items():
+        Handle("", layer).store(flux)
+
+
+def checked_batch(x: Tensor) -> Tensor:
+    if not isinstance(x, Tensor):
+        raise TypeError(f"x must be a tensor, got {type(x).__name__}")
+    if x.ndim < 2 or not len(x):
+        raise ValueError(f"x must be a batch of one or more samples, got shape {tuple(x.shape)}")
+    return x
+
+
+@torch.no_grad()
+def stream(net: nn.Module, x: Tensor) -> Any:
+    """Run the samples of ``x`` in order, and keep the flux that each leaves. Returns the outputs.
+
+    This is the one way of running a network that changes it. It always integrates, in float64,
+    whatever the engine. Where Theorem 1 holds, what is left is solver error and is not kept. If a
+    sample fails, the network stays as it was before the first.
+    """
+    crossbar_layers(net)
+    gains: Gains = {}
+    circuits: dict[tuple[CrossbarLayer, int], tuple[Circuit, bool]] = {}
+
+    def in_order(call: Call) -> list[Tensor]:
+        key = call.wiring.members[0].layer, call.group
+        if key not in circuits:
+            circuit = precise_circuit(call)
+            circuits[key] = circuit, call.wiring.why_flux_stays(circuit) is not None
+        circuit, stays = circuits[key]
+        gained, rows = gains_of(call, circuit, gains), []
+        for sample in call.samples.double().split(1):
+            drives, left = disturb(circuit, sample, gained)
+            rows.append(drives)
+            for total, flux in zip(gained, left, strict=True) if stays else ():
+                total += flux
+        return [torch.cat(drives) for drives in zip(*rows, strict=True)]
+
+    outputs = [run_intercepted(net, sample, in_order) for sample in checked_batch(x).split(1)]
+    keep(gains)
+    return torch.cat(outputs) if isinstance(outputs[0], Tensor) else outputs
+
+
+@torch.no_grad()
+def age(net: M, seconds: float) -> M:
+    """Let ``seconds`` pass, in place, under the ``drift`` of the network's imperfections.
+
+    Each memductance follows (1 + t)^−drift, with t the time since that memristor was last written,
+    until it is all but at the bottom of its range. Two calls add up. Returns ``net``.
+    """
+    if not 0 <= _checks.number("seconds", seconds) < math.inf:
+        raise ValueError(f"seconds must be finite and at least 0, got {seconds}")
+    drifting = [handle for handle in handles_of(net) if handle.layer.age is not None]
+    if not drifting:
+        raise ValueError("the network does not drift; convert it with Imperfections(drift=...)")
+    for handle in drifting:
+        layer = handle.layer
+        assert layer.age is not None
+        law, flux, before = layer.memristor, layer.flux.double(), layer.age.double()
+        after = before + float(seconds)
+        memductance = law.memductance(flux)
+        aged = memductance * ((1 + after) / (1 + before)) ** -handle.flaws.drift
+        # The very end of a range may lie at an infinite flux, from which no write could return.
+        floor = law.reachable[0] + 0.05 * (law.working_range[0] - law.reachable[0])
+        moves = (memductance > floor) & (aged < memductance)
+        handle.store(flux_at(law, aged.clamp(min=floor)).where(moves, flux))
+        layer.age = after.to(layer.age.dtype)
+    return net

@@ -1,0 +1,192 @@
+"""``to_memristive``: from an ordinary model to a programmed memristive one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchmem import _checks
+from torchmem.chip import calibrate
+from torchmem.chip.fabrication import checked_seed, fabricate
+from torchmem.circuit.imperfections import Imperfections
+from torchmem.circuit.solver import Solver
+from torchmem.convert.inspection import refuse_closures
+from torchmem.convert.options import (
+    PROGRAMMER_OPTIONS,
+    LayerOptions,
+    Selector,
+    excluded_names,
+    options_by_name,
+)
+from torchmem.convert.rewrite import EXCLUDED, Rewrite
+from torchmem.convert.summary import SummaryRepr, digital_layers
+from torchmem.errors import ConversionError, DigitalLayerWarning
+from torchmem.memristors import Memristor
+from torchmem.nn.checkpoint import Checkpointed, check_fit
+from torchmem.nn.digital import eval_copy
+from torchmem.nn.handle import handles_of
+from torchmem.nn.layer import CrossbarLayer
+from torchmem.nn.sequential import circuits_of
+from torchmem.nn.wiring import Member
+from torchmem.programming import Programmer
+from torchmem.programming.targets import layouts_for
+
+_LISTED = 8  # layers named in one message
+
+
+@_checks.known_keywords
+def to_memristive(
+    model: nn.Module,
+    memristor: Memristor | None = None,
+    tau: float | None = None,
+    epsilon: float | None = None,
+    engine: str = "ode",
+    write: bool = True,
+    *,
+    exclude: Selector | Iterable[Selector] = (),
+    per_layer: Mapping[Selector, Mapping[str, Any]] | None = None,
+    seed: int | None = None,
+    calibration: Any = None,
+    compensate_wires: bool = False,
+    imperfections: Imperfections | None = None,
+    tile: tuple[int, int] | None = None,
+    mapping: str = "centred",
+    gain: float | None = None,
+    differential: bool = True,
+    fold_batch_norm: bool = True,
+    coupled: bool = True,
+    solver: Solver | None = None,
+    polarity_switches: bool = True,
+    read_voltage: float | None = None,
+    controller: str | None = None,
+    schedule: str = "parallel",
+    period: float | None = None,
+    alpha: float | Sequence[float | None] | None = None,
+    probe: float | None = None,
+    max_voltage: float | None = None,
+    max_pulses: int | None = None,
+    progress: bool = True,
+) -> Any:
+    """A copy of ``model``, in eval mode, whose linear and convolutional layers are crossbars.
+
+    Consecutive linear layers of an ``nn.Sequential`` become one coupled circuit, a
+    ``MemristiveSequential``. Any other model keeps its class. ``model`` and the global random
+    state are not changed. Also available as ``model.to_memristive(...)``.
+
+    Args:
+        memristor: The device law. None is ``ArctanMemristor()``.
+        tau, engine, solver, polarity_switches, read_voltage: See ``configure``.
+        epsilon: How close writing must bring each memductance, in the memristor's units.
+        write: Whether to write the memristors by feedback. False sets their fluxes directly.
+        exclude: Modules to leave digital: names, patterns such as ``"head.*"``, classes or modules.
+        per_layer: Other values for the modules selected in the same way, as in
+            ``{"fc1": {"gain": 1.0}}``: of ``memristor``, ``tau``, ``epsilon``, ``engine``, and the
+            arguments from ``imperfections`` to ``read_voltage``.
+        seed: Decides the chip that ``imperfections`` draws, and its noise. None draws a new one.
+        calibration: Sample inputs for ``calibrate``. Converters need them.
+        compensate_wires: See ``Programmer.program``.
+        imperfections: How the chip departs from the ideal circuit.
+        tile: The (rows, columns) of the largest array. None puts each layer on one array.
+        mapping: ``"centred"`` puts a pair of memristors around the middle of their range, and
+            ``"low"`` at its bottom, which draws less current.
+        gain, differential: See ``MemristiveLinear.from_linear``.
+        fold_batch_norm: False keeps batch norms digital.
+        coupled: False makes every layer a circuit of its own.
+        controller, schedule, period, alpha, probe, max_voltage, max_pulses, progress: See
+            ``Programmer``. The controller is adaptive unless ``alpha`` is given.
+
+    Raises:
+        ConversionError: If nothing can be converted, or a weight cannot be reached.
+
+    Warns:
+        DigitalLayerWarning: If a layer with weights stays digital without being excluded.
+    """
+    given = dict(locals())  # the arguments alone, as this is the first line
+    model = _checked_model(model)
+    common = LayerOptions().changed(given, also_known=given)
+    by_name = options_by_name(model, common, {} if per_layer is None else per_layer)
+    if not _checks.flag("write", write) and compensate_wires:
+        raise ValueError("compensate_wires works from measurements, so it needs write=True")
+    seed = checked_seed(seed)
+
+    # Buffers made in inference mode could not be written again outside it.
+    with torch.inference_mode(False), torch.no_grad(), torch.random.fork_rng(devices=[]):
+        net = eval_copy(model)
+        if not Rewrite(net, by_name, excluded_names(model, exclude)).run():
+            found = _listing(digital_layers(net)) or "it has no layer with weights"
+            raise ConversionError(f"nothing in {type(model).__name__} can be converted: {found}")
+        members, chosen = _fabricate(net, by_name, seed, calibrated=calibration is not None)
+        programming = {name: given[name] for name in PROGRAMMER_OPTIONS}
+        if controller is None and alpha is None:
+            programming["controller"] = "adaptive"
+        programmer = Programmer(net, [layer.epsilon for layer in chosen], **programming)
+        if write:
+            programmer.program(model, compensate_wires=compensate_wires)
+        else:
+            for member, layout in zip(members, layouts_for(model, members), strict=True):
+                member.assign(layout)
+        if calibration is not None:
+            calibrate(net, calibration)
+
+    if not isinstance(net, Checkpointed):
+        net.register_load_state_dict_pre_hook(check_fit)
+    if not isinstance(net, CrossbarLayer):
+        vars(net)["extra_repr"] = SummaryRepr(net)
+    if unasked := [layer for layer in digital_layers(net) if layer.reason != EXCLUDED]:
+        _checks.warn(
+            f"layers with weights stay digital: {_listing(unasked)}. Pass them as exclude=[...] to "
+            "accept that",
+            DigitalLayerWarning,
+        )
+    return net
+
+
+def _fabricate(
+    net: nn.Module, by_name: Mapping[str, LayerOptions], seed: int, calibrated: bool
+) -> tuple[list[Member], list[LayerOptions]]:
+    """Draw each layer's imperfections, and refuse now what the first call would refuse."""
+    for number, handle in enumerate(handles_of(net)):
+        assert handle.origin is not None
+        if (imperfections := by_name[handle.origin.layer].imperfections) is not None:
+            fabricate(handle, imperfections, seed, number)
+    members: list[Member] = []
+    for wiring in circuits_of(net):
+        if any(member.layer.imperfections for member in wiring.members):
+            wiring.check_engine(wiring.circuit(torch.float64, converters=not calibrated))
+        members += wiring.members
+    origins = (member.origin for member in members)
+    return members, [by_name[origin.layer] for origin in origins if origin]
+
+
+def _checked_model(model: nn.Module) -> nn.Module:
+    _checks.module("model", model)
+    for name, module in model.named_modules():
+        if isinstance(module, CrossbarLayer):
+            raise ConversionError(
+                f"{_checks.label(name)} is memristive already; convert the digital model, or "
+                "to_digital(net)"
+            )
+        if isinstance(module, torch.jit.ScriptModule) or "_orig_mod" in module._modules:
+            raise ConversionError(
+                f"{_checks.label(name) if name else 'the model'} is compiled, so its layers cannot "
+                "be replaced; convert the module that it was compiled from"
+            )
+    refuse_closures(model)
+    return model
+
+
+def _listing(layers: list[Any]) -> str:
+    """The layers, gathered by their reason, so that no kind goes unmentioned."""
+    by_reason: dict[str, list[str]] = {}
+    for layer in layers:
+        name = repr(layer.name) if layer.name else "the model itself"
+        by_reason.setdefault(layer.reason, []).append(f"{name} ({layer.kind})")
+    return "; ".join(
+        ", ".join(names[:_LISTED])
+        + (f" and {len(names) - _LISTED} more" if len(names) > _LISTED else "")
+        + f": {reason}"
+        for reason, names in by_reason.items()
+    )

@@ -1,0 +1,1 @@
+"""The circuit in motion: block signals and write pulses, integrated in time."""

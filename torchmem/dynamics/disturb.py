@@ -1,0 +1,40 @@
+"""Inference from a flux that earlier inferences have left, and the flux that it leaves in turn."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchmem.circuit.network import Circuit
+from torchmem.dynamics.inference import chunk_size, read_out, tile_by_tile, transient_of
+
+
+def no_gain(circuit: Circuit) -> list[Tensor]:
+    """A flux gain of zero for each stage: per column, or with wires per memristor."""
+    fluxes = (stage.crossbar.flux for stage in circuit.stages)
+    return [
+        flux.new_zeros(1, len(flux) if circuit.has_wires else 1, flux.shape[1], dtype=torch.float64)
+        for flux in fluxes
+    ]
+
+
+def disturb(
+    circuit: Circuit, x: Tensor, gained: Sequence[Tensor]
+) -> tuple[list[Tensor], list[Tensor]]:
+    """Every stage's drive at T/2, and the sum over the samples of the flux left at T.
+
+    Each sample starts from the crossbars' flux plus ``gained``.
+    """
+    left = no_gain(circuit)
+
+    def run(part: Circuit, samples: Tensor, span: slice) -> list[Tensor]:
+        transient = transient_of(part, samples, [flux[..., span] for flux in gained])
+        ends = [instants[-1] for instants in transient.run()]
+        for total, flux in zip(left, transient.excursions(ends[3]), strict=True):
+            total[..., span] += flux.sum(0, keepdim=True)
+        return read_out(transient, ends[1])
+
+    chunks = [tile_by_tile(circuit, chunk, run) for chunk in x.split(chunk_size(circuit, x))]
+    return [torch.cat(parts) for parts in zip(*chunks, strict=True)], left

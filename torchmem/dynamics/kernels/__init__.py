@@ -1,0 +1,1 @@
+"""Row currents of a moving crossbar as a few matrix products."""

@@ -1,0 +1,73 @@
+"""Sampling a transient at chosen moments."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmem.circuit.network import Circuit
+from torchmem.dynamics.inference import transient_of
+
+
+@dataclass(frozen=True)
+class Waveforms:
+    """Lists have one entry per stage, and include the bias column.
+
+    Attributes:
+        output: (moments, samples, outputs).
+        voltages: (moments, samples, columns).
+        excursions: (moments, samples, rows or 1, columns).
+        residues: The excursions at the end of the block signal, (samples, rows or 1, columns).
+    """
+
+    output: Tensor
+    voltages: list[Tensor]
+    excursions: list[Tensor]
+    residues: list[Tensor]
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Waveforms]) -> Waveforms:
+        """Join along the samples."""
+
+        def join(name: str, dim: int) -> list[Tensor]:
+            stages = zip(*(getattr(part, name) for part in parts), strict=True)
+            return [torch.cat(pieces, dim) for pieces in stages]
+
+        output = torch.cat([part.output for part in parts], 1)
+        return cls(output, join("voltages", 1), join("excursions", 1), join("residues", 0))
+
+
+def record(
+    circuit: Circuit, x: Tensor, phases: Sequence[int], progress: Sequence[float]
+) -> Waveforms:
+    """The waveforms at moments given by phase and progress, in any order."""
+    moments = list(zip(phases, progress, strict=True))
+    stops = [sorted({at for p, at in moments if p == phase and 0 < at < 1}) for phase in range(4)]
+    transient = transient_of(circuit, x)
+    instants = transient.run(stops)
+    by_moment = [
+        dict(zip((0.0, *inner, 1.0), found, strict=True))
+        for inner, found in zip(stops, instants, strict=True)
+    ]
+    outputs, voltages, excursions = [], [], []
+    for phase, at in moments:
+        instant = by_moment[phase][at]
+        sign = instant.phase.sign
+        signals, drives = transient.observe(instant)
+        outputs.append(sign * circuit.fire(len(drives) - 1, drives[-1], sign))
+        voltages.append(
+            [
+                sign * stage.volts * stage.crossbar.with_bias_signal(signal)
+                for stage, signal in zip(circuit.stages, signals, strict=True)
+            ]
+        )
+        excursions.append(transient.excursions(instant))
+    return Waveforms(
+        torch.stack(outputs),
+        [torch.stack(series) for series in zip(*voltages, strict=True)],
+        [torch.stack(series) for series in zip(*excursions, strict=True)],
+        transient.excursions(instants[-1][-1]),
+    )

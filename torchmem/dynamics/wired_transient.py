@@ -1,0 +1,58 @@
+"""The transient with wire resistance: a flux per memristor, and a nodal solution per stage."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchmem.circuit.network import Circuit
+from torchmem.circuit.signal import Phase
+from torchmem.dynamics.transient import Instant, Start, Transient
+
+MOST_MEMRISTORS = 4096
+
+
+class WiredTransient(Transient):
+    """For small circuits only: every solver stage solves every tile anew, for every sample."""
+
+    def __init__(self, circuit: Circuit, x: Tensor, start: Start = None) -> None:
+        super().__init__(circuit, x, start)
+        self._sizes = [stage.crossbar.flux.numel() for stage in circuit.stages]
+        self.width = sum(self._sizes)
+        if self.width > MOST_MEMRISTORS:
+            raise ValueError(
+                f"the transient with wire_resistance needs a flux per memristor, and is limited to "
+                f"{MOST_MEMRISTORS:,} of them; this circuit has {self.width:,}. For its outputs, "
+                "use engine='closed_form', which Lemma 1 keeps exact"
+            )
+
+    def drive(self, index: int, instant: Instant, signal: Tensor) -> Tensor:
+        return self._solve(index, instant, signal)[0]
+
+    def slope(self, phase: Phase, progress: float, state: Tensor) -> Tensor:
+        instant = Instant(phase, phase.integral(progress), state)
+        signal, slopes = self.x, []
+        for index, stroke in enumerate(self.strokes):
+            drive, across = self._solve(index, instant, signal)
+            slopes.append(across.flatten(1) * (phase.sign * phase.length * stroke))
+            signal = self.circuit.fire(index, drive, phase.sign)
+        return torch.cat(slopes, 1)
+
+    def excursions(self, instant: Instant) -> list[Tensor]:
+        parts = zip(self.circuit.stages, instant.state.split(self._sizes, 1), strict=True)
+        return [
+            part.unflatten(1, stage.crossbar.flux.shape) * stage.crossbar.flux_scale
+            for stage, part in parts
+        ]
+
+    def _solve(self, index: int, instant: Instant, signal: Tensor) -> tuple[Tensor, Tensor]:
+        """The neurons' drive, and the signal across every memristor."""
+        crossbar = self.circuit.stages[index].crossbar
+        flux = crossbar.flux.double() + self.excursions(instant)[index]
+        if self.start is not None:
+            flux = flux + self.start[index]
+        conducting = crossbar.memductance(flux) * crossbar.switches
+        columns = crossbar.with_bias_signal(signal).double()
+        across = crossbar.cell_voltages(conducting, columns) * crossbar.switches
+        drive = crossbar.row_difference((conducting * across).sum(-1), -1).to(signal.dtype)
+        return self.with_offset(index, drive, instant.phase), across.to(signal.dtype)

@@ -1,0 +1,1 @@
+"""Reading measured curves from files, and fitting laws to them."""

@@ -1,0 +1,170 @@
+"""The door to a memristive layer: all that other floors may know of it and do to it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchmem import _checks
+from torchmem.circuit.crossbar import Crossbar
+from torchmem.circuit.imperfections import Imperfections
+from torchmem.circuit.mapping import Layout, lay_out
+from torchmem.circuit.tiles import Tiling
+from torchmem.nn import snapshot
+from torchmem.nn.hardware import Hardware
+from torchmem.nn.layer import CrossbarLayer, LastWrite, Origin, crossbar_layers
+from torchmem.nn.settings import Settings
+
+
+@dataclass(frozen=True)
+class Handle:
+    """A layer and its qualified name. Besides this, only the layer's public attributes may be used.
+
+    These are not attributes of the layer itself, because every public name there is one that
+    users can no longer hang on the layers of their own models.
+    """
+
+    name: str
+    layer: CrossbarLayer
+
+    # What the layer is.
+
+    @property
+    def label(self) -> str:
+        """How messages speak of it."""
+        return _checks.label(self.name)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The (rows, columns) of its memristors."""
+        return self.layer._shape()
+
+    @property
+    def weight_shape(self) -> tuple[int, ...]:
+        return self.layer._weight_shape
+
+    @property
+    def has_bias(self) -> bool:
+        return self.layer._has_bias
+
+    @property
+    def tiling(self) -> Tiling:
+        layer, columns = self.layer, self.shape[1]
+        return Tiling(self.weight_shape[0], columns, layer.differential, layer._groups, layer.tile)
+
+    @property
+    def model_dtype(self) -> torch.dtype:
+        """The dtype of the model around it, which may be narrower than the flux's."""
+        return self.layer._like.dtype
+
+    @property
+    def hardware(self) -> Hardware:
+        return self.layer._hardware
+
+    @property
+    def flaws(self) -> Imperfections:
+        """Its imperfections, all zero on an ideal chip."""
+        return self.layer._hardware.flaws
+
+    @property
+    def origin(self) -> Origin | None:
+        """None for a layer that was built by hand."""
+        return self.layer._origin
+
+    @property
+    def carried(self) -> tuple[str, ...]:
+        """The attributes that a user had hung on the digital layer."""
+        return self.layer._carried
+
+    @property
+    def last_write(self) -> LastWrite | None:
+        return self.layer._last_write
+
+    def crossbar(self) -> Crossbar:
+        """Its present state, fluxes included. Not for the programmer, which must measure."""
+        return self.layer._crossbar(self.name)
+
+    def read_voltage(self, settings: Settings) -> float:
+        return self.layer._read_voltage(settings)
+
+    def volts(self, settings: Settings) -> float:
+        """Volts per unit of signal: calibration puts the largest signal at the read voltage."""
+        ranges = self.hardware.ranges
+        peak = max(ranges.input, float(self.has_bias)) if ranges else 1.0
+        return self.read_voltage(settings) / peak
+
+    def lay_out(self, weight: Tensor, bias: Tensor | None, gain: float | None = None) -> Layout:
+        """What it would have to hold to compute with these weights."""
+        if weight.shape != self.weight_shape:
+            raise ValueError(
+                f"{self.label} holds weights of shape {self.weight_shape}, "
+                f"got {tuple(weight.shape)}"
+            )
+        if bias is not None and not self.has_bias:
+            raise ValueError(f"{self.label} has no bias column, but the model's layer has a bias")
+        layer, mapping = self.layer, self.hardware.mapping
+        weight = weight.to(layer.gain.device).flatten(1)
+        if self.has_bias:
+            bias = weight.new_zeros(len(weight)) if bias is None else bias.to(weight.device)
+        gain = _checks.optional_positive("gain", gain) or self.hardware.gain
+        return lay_out(weight, bias, layer.memristor, layer.differential, gain, self.label, mapping)
+
+    def lay_out_matrix(self, weights: Tensor, gain: float | None = None) -> Layout:
+        """As ``lay_out``, for (outputs, columns) with the bias as the last column."""
+        weight, bias = (weights[:, :-1], weights[:, -1]) if self.has_bias else (weights, None)
+        return self.lay_out(weight.reshape(self.weight_shape), bias, gain)
+
+    # What may be done to it.
+
+    def place(self, origin: Origin, standalone: bool, carried: tuple[str, ...]) -> None:
+        """Say which digital layer it stands for, and whether it stays out of coupled circuits."""
+        layer = self.layer
+        layer._origin, layer._standalone, layer._carried = origin, standalone, carried
+
+    def take_in(self, activation: nn.Module, name: str) -> None:
+        """Make the digital model's module ``name`` its own activation."""
+        assert self.origin is not None
+        self.layer.activation = activation
+        self.layer._origin = replace(self.origin, activation=name)
+
+    def refit(self, **changes: Any) -> None:
+        """Change fields of its ``hardware``. A ``seed`` starts its noise afresh."""
+        streams: dict[str, Any] = {"_streams": {}} if "seed" in changes else {}
+        self.layer._hardware = replace(self.hardware, **changes, **streams)
+
+    def store(
+        self, flux: Tensor | None = None, switches: Tensor | None = None, gain: float | None = None
+    ) -> None:
+        """Overwrite the buffers that are given."""
+        layer = self.layer
+        # Inference mode is the only place where buffers that were made in it can be changed.
+        with torch.inference_mode(layer.flux.is_inference()), torch.no_grad():
+            if flux is not None:
+                layer.flux.copy_(flux)
+            if switches is not None:
+                layer.switches.copy_(switches)
+            if gain is not None:
+                layer.gain.fill_(gain)
+
+    def assign(self, layout: Layout) -> None:
+        """Set the fluxes of ``layout`` without writing them."""
+        self.store(self.layer.memristor.flux(layout.memductance), layout.switches, layout.gain)
+        self.remember(layout.memductance)
+
+    def remember(
+        self, targets: Tensor, faults: Tensor | None = None, last: LastWrite | None = None
+    ) -> None:
+        """Keep the record of a write. Only an imperfect chip needs its targets again."""
+        layer = self.layer
+        layer._last_write = last
+        if layer.imperfections is not None:
+            layer.target = snapshot.private_copy(targets.to(layer.gain.dtype))
+            layer.faults = None if faults is None else snapshot.private_copy(faults)
+
+
+def handles_of(net: nn.Module) -> list[Handle]:
+    """The memristive layers of any module, in torch's order."""
+    return [Handle(name, layer) for name, layer in crossbar_layers(net).items()]

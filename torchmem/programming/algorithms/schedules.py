@@ -1,0 +1,129 @@
+"""Which cells a chip handles when, along which paths, and which the simulator may step together."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmem import _checks
+from torchmem.chip.paths import Paths
+from torchmem.programming.datasheet import Datasheet
+
+SCHEDULES = ("parallel", "serial")
+
+BATCH = 1 << 16
+"""Paths per call of the terminals: enough to amortise the call, few enough for the cache."""
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Cells of one layer in the order of the chip's work.
+
+    Attributes:
+        groups: Their paths. Those to the bias column are shorter, and so a group of their own.
+        rounds: For each group, the number of each cell's round. The chip handles the cells of a
+            round at the same time, and the rounds one after the other.
+    """
+
+    layer: int
+    groups: list[Paths]
+    rounds: list[Tensor]
+
+    def batches(self) -> Iterator[Paths]:
+        """For reading, which leaves no flux: any paths may go together."""
+        for group in self.groups:
+            yield from group.split(BATCH)
+
+    def disjoint_batches(self, datasheet: Datasheet) -> Iterator[tuple[Paths, Tensor]]:
+        """For writing: paths that share no memristor, with their rounds."""
+        for group, rounds in zip(self.groups, self.rounds, strict=True):
+            yield from ((group[batch], rounds[batch]) for batch in _disjoint(datasheet, group))
+
+
+def schedule_for(
+    datasheet: Datasheet, layer: int, kind: str, wanted: Tensor | None = None
+) -> Schedule:
+    """The schedule for the ``wanted`` cells of a layer, (rows, columns), or for all of them."""
+    nodes, rounds = (_diagonals if kind == "parallel" else _one_by_one)(datasheet, layer)
+    if wanted is not None and not wanted.all():
+        keep = wanted[nodes[:, -1], nodes[:, -2]]
+        nodes, rounds = nodes[keep], rounds[keep]
+    if layer == 0:
+        return Schedule(layer, [Paths(nodes)], [rounds])
+    bias = nodes[:, -2] == datasheet.layers[layer].inputs
+    groups = [Paths(nodes[~bias]), Paths(nodes[bias, -2:], first=layer)]
+    return Schedule(layer, groups, [rounds[~bias], rounds[bias]])
+
+
+def _one_by_one(datasheet: Datasheet, layer: int) -> tuple[Tensor, Tensor]:
+    """The loops of Algorithms 2 and 4, with every path through neuron 0 of the earlier layers."""
+    rows, columns = datasheet.layers[layer].rows, datasheet.layers[layer].columns
+    turn = torch.arange(rows * columns, device=datasheet.device)
+    return torch.stack([*[torch.zeros_like(turn)] * layer, turn // rows, turn % rows], 1), turn
+
+
+def _diagonals(datasheet: Datasheet, layer: int) -> tuple[Tensor, Tensor]:
+    """A diagonal at a time, as in the remark after Algorithm 4.
+
+    Paths of one round must share no row and no column in any layer, so a diagonal longer than the
+    narrowest earlier layer takes several rounds. Going back from the cell, a path alternates
+    between the cell's row and column number. That keeps the paths of a round apart, and gives
+    different cells different memristors wherever the earlier layers have enough of them.
+    """
+    rows, columns = datasheet.layers[layer].rows, datasheet.layers[layer].columns
+    length = min(rows, columns)
+    diagonal = torch.arange(max(rows, columns), device=datasheet.device)[:, None]
+    place = torch.arange(length, device=datasheet.device)
+    slanted, straight = diagonal + place, place.expand(len(diagonal), length)
+    row, column = (slanted, straight) if rows >= columns else (straight, slanted)
+    nodes = [row % rows, column % columns]
+    widths = [earlier.inputs for earlier in datasheet.layers[:layer]]
+    nodes += [(column if back % 2 else row) % width for back, width in enumerate(widths[::-1])]
+    at_once = min([length, *widths])
+    rounds = diagonal * -(-length // at_once) + place // at_once
+    return torch.stack(nodes[::-1], -1).flatten(0, 1), rounds.flatten()
+
+
+def _disjoint(datasheet: Datasheet, paths: Paths) -> Iterator[Tensor]:
+    """Indices of paths that share no memristor, such that those which do keep their order.
+
+    Running the batches in turn therefore equals running the paths one at a time.
+    """
+    pending = torch.arange(len(paths), device=datasheet.device)
+    if len(paths.layers) == 1:
+        yield from pending.split(BATCH) if len(paths) else ()
+        return
+    shared = [(datasheet.layers[layer], layer) for layer in paths.layers[:-1]]
+    cells = [paths.cells(layer, spec.columns) for spec, layer in shared]
+    claims = [pending.new_empty(spec.rows * spec.columns) for spec, _ in shared]
+    while len(pending):
+        window = pending[:BATCH]
+        ready = torch.ones_like(window, dtype=torch.bool)
+        for used, claim in zip(cells, claims, strict=True):
+            claim.scatter_reduce_(0, used[window], window, "amin", include_self=False)
+            ready &= claim[used[window]] == window
+        yield window[ready]
+        pending = torch.cat([window[~ready], pending[BATCH:]])
+
+
+def path_to(
+    datasheet: Datasheet, layer: int, row: int, column: int, path: Sequence[int] | None
+) -> Paths:
+    """The user's ``path`` to one memristor, checked, or the one through neuron 0 of each layer."""
+    target = datasheet.layers[layer]
+    row = _checks.index(f"the row in {_checks.label(target.name)}", row, target.rows)
+    column = _checks.index(f"the column in {_checks.label(target.name)}", column, target.columns)
+    first = layer if column == target.inputs else 0
+    nodes = [0] * (layer - first) + [column, row]
+    if path is not None:
+        given = [_checks.integer("a node of path", node) for node in path]
+        if len(given) != len(nodes) or given[-2:] != [column, row]:
+            form = [*["input", *["neuron"] * layer][: layer - first], str(column), str(row)]
+            raise ValueError(f"path must have the form ({', '.join(form)}), got {tuple(given)}")
+        for at, node in enumerate(given[:-2]):
+            _checks.index(f"path[{at}]", node, datasheet.layers[at].inputs)
+        nodes = given
+    return Paths(torch.tensor([nodes], device=datasheet.device), first)

@@ -1,0 +1,101 @@
+"""What the programmer knows of a circuit: its shape, nominal laws, gains and σ. Never a flux."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmem.circuit.imperfections import Imperfections, may_miss_targets
+from torchmem.circuit.neurons import Relay, RelayCurve
+from torchmem.memristors import Memristor
+from torchmem.nn.wiring import Wiring
+
+
+@dataclass(frozen=True)
+class LayerSheet:
+    """One layer's part of a ``Datasheet``."""
+
+    name: str
+    rows: int
+    columns: int
+    inputs: int
+    outputs: int
+    memristor: Memristor
+    gain: float
+    volts: float  # what stands for a signal of 1 at inference
+    read_voltage: float  # the same, before calibration scaled it
+    dtype: torch.dtype
+    flaws: Imperfections  # how large they are, never where
+
+    @property
+    def sides(self) -> int:
+        """Memristors per weight."""
+        return self.rows // self.outputs
+
+    @property
+    def middle(self) -> float:
+        return sum(self.memristor.working_range) / 2
+
+
+@dataclass(frozen=True)
+class Datasheet:
+    """A circuit's layers, and the curve of the neurons after each but the last."""
+
+    layers: tuple[LayerSheet, ...]
+    curves: tuple[RelayCurve, ...]
+    tau: float
+    device: torch.device
+
+    @classmethod
+    def of(cls, wiring: Wiring) -> Datasheet:
+        layers = []
+        for member in wiring.members:
+            layer = member.layer
+            rows, columns = member.shape
+            layers.append(
+                LayerSheet(
+                    name=member.name,
+                    rows=rows,
+                    columns=columns,
+                    inputs=columns - member.has_bias,
+                    outputs=member.weight_shape[0],
+                    memristor=layer.memristor,
+                    gain=float(layer.gain),
+                    volts=member.volts(wiring.settings),
+                    read_voltage=member.read_voltage(wiring.settings),
+                    flaws=member.flaws,
+                    dtype=layer.gain.dtype,
+                )
+            )
+        switched = wiring.settings.polarity_switches
+        curves = tuple(RelayCurve.of(member.neuron, switched) for member in wiring.members[:-1])
+        return cls(tuple(layers), curves, wiring.tau, wiring.members[0].layer.gain.device)
+
+    @property
+    def may_have_faults(self) -> bool:
+        return any(may_miss_targets(layer.flaws) for layer in self.layers)
+
+    def zeros(self, layer: int) -> Tensor:
+        """A float64 zero for each memristor of a layer."""
+        spec = self.layers[layer]
+        return torch.zeros(spec.rows, spec.columns, dtype=torch.float64, device=self.device)
+
+    def relays(self, transfer: float | None, limit: float = math.inf) -> list[Relay]:
+        """The neurons between the layers, with their outputs held within ±``limit``.
+
+        With ``transfer=None`` they have the network's own gains. Those suit its weights but not a
+        path: six layers at a gain of 0.1 pass on a hundred-thousandth of the source voltage.
+        Otherwise a mid-range memristor and its neuron multiply a small voltage by ``transfer``.
+        """
+        relays = []
+        for layer, curve, after in zip(self.layers, self.curves, self.layers[1:], strict=False):
+            if transfer is None:
+                gain, volts = layer.gain / layer.volts, after.volts
+            else:
+                volts = after.read_voltage
+                gain = transfer / (layer.middle * volts * curve.initial_slope)
+            relays.append(Relay(curve, gain, volts, limit, self.device))
+        return relays

@@ -1,0 +1,91 @@
+"""Finding, from currents alone, the cells that cannot reach their targets."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchmem.chip.paths import Paths
+from torchmem.chip.terminals import Relay, Terminals
+from torchmem.nn.hardware import OUT_OF_RANGE, STUCK
+from torchmem.programming.algorithms.bench import Bench, Measurement
+from torchmem.programming.algorithms.controllers import source_for
+from torchmem.programming.algorithms.listings import read_cells
+from torchmem.programming.datasheet import Datasheet
+from torchmem.programming.settings import LayerSettings
+
+_BACK_OFF = 0.7  # of the way to where a cell stopped responding: its end itself is unreachable
+
+
+class TallyingBench(Bench):
+    """A bench that adds up the flux that it sends to each cell, from the measured voltages."""
+
+    def __init__(self, terminals: Terminals, datasheet: Datasheet, relays: Sequence[Relay]) -> None:
+        super().__init__(terminals, datasheet, relays)
+        self._sent = [datasheet.zeros(layer) for layer in range(len(datasheet.layers))]
+
+    def pulse(self, paths: Paths, voltages: Tensor, duration: float) -> Measurement:
+        seen = super().pulse(paths, voltages, duration)
+        for layer, across in zip(paths.layers, seen.voltages.T, strict=True):
+            sent = self._sent[layer]
+            sent.view(-1).index_add_(0, paths.cells(layer, sent.shape[1]), across, alpha=duration)
+        return seen
+
+    def sent_to(self, paths: Paths) -> Tensor:
+        """The tally of the cells that these paths lead to."""
+        layer = paths.layers[-1]
+        return self._sent[layer].take(paths.cells(layer, self._sent[layer].shape[1]))
+
+
+class FaultFinder:
+    """Gives up a layer's cells that take more flux than their whole range needs, and tells why.
+
+    Attributes:
+        low, high: What each cell is believed to reach.
+    """
+
+    def __init__(self, bench: TallyingBench, settings: LayerSettings) -> None:
+        self._bench, self._settings = bench, settings
+        self._ends = bench.datasheet.zeros(settings.layer)  # what a cell measured when given up
+        self.low, self.high = (torch.full_like(self._ends, end) for end in settings.usable)
+
+    def hopeless(self, paths: Paths, cells: Tensor, measured: Tensor, targets: Tensor) -> Tensor:
+        """Which cells are still short of their targets after all the flux that they could need."""
+        self._ends.put_(cells, measured)
+        return (targets - measured).sign() * self._bench.sent_to(paths) > self._settings.patience
+
+    def take_back(self, paths: Paths) -> tuple[Tensor, Tensor]:
+        """Withdraw the flux that was spent in vain on these cells, and so on their paths.
+
+        Returns the pulses that each took, and the memductance that each then measures.
+        """
+        bench, settings = self._bench, self._settings
+        pulses = torch.ones(len(paths), dtype=torch.long, device=paths.nodes.device)
+        active = pulses.nonzero().squeeze(1)
+        probe = pulses.double() * settings.first_voltage(bench, paths.layers)
+        seen = bench.pulse(paths, probe, settings.period)
+        for _ in range(settings.max_pulses):
+            surplus = bench.sent_to(paths[active])
+            pending = surplus.abs() > settings.patience / 100
+            if not pending.any():
+                break
+            active = active[pending]
+            wanted = -surplus[pending] / settings.period
+            voltages = source_for(bench, paths.layers, wanted, seen[pending], settings.max_voltage)
+            seen = bench.pulse(paths[active], voltages, settings.period)
+            pulses[active] += 1
+        signal = bench.signal(paths.layers, settings.repeats or 1, brief=True)
+        return pulses, read_cells(bench, paths, signal)[:, -1]
+
+    def diagnose(self, cells: Tensor, rest: Tensor, targets: Tensor) -> Tensor:
+        """STUCK for a cell that measures the same at ``rest`` as it did, else OUT_OF_RANGE."""
+        end = self._ends.take(cells)
+        stuck = (end - rest).abs() <= self._settings.noise_margin(rest)
+        reach = (rest + _BACK_OFF * (end - rest)).where(~stuck, (rest + end) / 2)
+        upward = targets > end
+        low, high = self.low.take(cells), self.high.take(cells)
+        self.low.put_(cells, reach.where(stuck | ~upward, low.minimum(reach)))
+        self.high.put_(cells, reach.where(stuck | upward, high.maximum(reach)))
+        return torch.where(stuck, STUCK, OUT_OF_RANGE).to(torch.int8)

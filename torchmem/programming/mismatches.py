@@ -1,0 +1,76 @@
+"""Warnings for a network that will hold a model's weights, and yet not compute as it does."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import chain
+
+from torch import nn
+
+from torchmem import _checks
+from torchmem.circuit.mapping import Layout
+from torchmem.errors import AccuracyWarning
+from torchmem.nn.activations import is_inert
+from torchmem.nn.handle import Handle
+from torchmem.nn.layer import CrossbarLayer
+from torchmem.nn.wiring import Member
+
+_GAIN_CHANGE = 0.1
+
+
+def warn_of_other_differences(net: nn.Module, model: nn.Module, members: Sequence[Member]) -> None:
+    """Programming writes crossbars alone: activations and digital weights stay the network's."""
+    if not all(member.origin for member in members):
+        return  # built by hand, so its names say nothing about the model's
+    theirs = dict(model.named_modules(remove_duplicate=False))
+    names = [
+        name for name, ours in _digital_parts(net) if name in theirs and _differ(ours, theirs[name])
+    ]
+    if names:
+        _checks.warn(
+            f"the model differs from the network in {', '.join(map(repr, names[:8]))}, which are "
+            "not on a crossbar and are not programmed; convert the model again to take them over",
+            AccuracyWarning,
+        )
+
+
+def _digital_parts(net: nn.Module) -> Iterator[tuple[str, nn.Module]]:
+    """The modules that are no crossbars, by their names in the digital model."""
+    absorbed: set[nn.Module] = set()
+    for name, module in net.named_modules():
+        if isinstance(module, CrossbarLayer):
+            activation = module._modules.get("activation")
+            absorbed.update(() if activation is None else activation.modules())
+            origin = Handle(name, module).origin
+            if activation is not None and origin and origin.activation:
+                yield from activation.named_modules(prefix=origin.activation)
+        elif module not in absorbed and not is_inert(module):
+            yield name, module
+
+
+def _differ(ours: nn.Module, theirs: nn.Module) -> bool:
+    if not ours._modules and type(ours) is not type(theirs):
+        return True
+    tensors = dict(
+        chain(theirs.named_parameters(recurse=False), theirs.named_buffers(recurse=False))
+    )
+    return any(
+        name in tensors and not mine.nan_to_num().equal(tensors[name].to(mine).nan_to_num())
+        for name, mine in chain(
+            ours.named_parameters(recurse=False), ours.named_buffers(recurse=False)
+        )
+    )
+
+
+def warn_of_stale_ranges(members: Sequence[Member], layouts: Sequence[Layout]) -> None:
+    """Converter ranges belong to the weights that they were calibrated with."""
+    for member, layout in zip(members, layouts, strict=True):
+        hardware = member.hardware
+        converts = hardware.ranges and (hardware.flaws.dac_bits or hardware.flaws.adc_bits)
+        if converts and abs(float(member.layer.gain) / layout.gain - 1) > _GAIN_CHANGE:
+            _checks.warn(
+                f"the weights of {member.label} change in scale, but the converters "
+                "keep their ranges; call calibrate(net, x) afterwards",
+                AccuracyWarning,
+            )
+            return

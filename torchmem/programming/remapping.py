@@ -1,0 +1,92 @@
+"""Making up for cells that cannot reach their targets, with their partners and switches."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchmem import _checks
+from torchmem.chip.paths import Paths
+from torchmem.errors import AccuracyWarning
+from torchmem.nn.hardware import STUCK
+from torchmem.programming.algorithms.bench import Bench
+from torchmem.programming.layer_writer import LayerWriter
+
+_FAULT_PASSES = 5
+_SURPRISING_FAULTS = 0.3  # share of the cells, beyond what the data sheet lets one expect
+
+
+def write_and_remap(bench: Bench, writer: LayerWriter, wanted: Tensor) -> Iterator[Paths]:
+    """Write the ``wanted`` cells, and re-aim each weight that has a faulty one.
+
+    A partner may in turn prove unable to reach its new target, hence several passes. What still
+    fails after those is switched off.
+    """
+    assert writer.switches is not None
+    spec, aim, allowed = writer.settings.spec, writer.targets, writer.switches
+    sides = spec.sides
+    for _ in range(_FAULT_PASSES):
+        yield from writer.one_pass(bench, writer.schedule(wanted))
+        if (finder := writer.finder) is None or not writer.blocked.any():
+            break
+        weights = difference(aim * allowed, sides)
+        redo = writer.blocked.unflatten(0, (sides, -1)).any(0).repeat(sides, 1)
+        targets, switches = nearest_pairs(weights, aim, finder.low, finder.high, sides)
+        writer.targets = targets.where(redo, writer.targets)
+        writer.switches = switches.where(redo, writer.switches)
+        wanted = redo & writer.switches & (writer.faults != STUCK)
+        writer.errors.masked_fill_(redo, 0)
+        writer.blocked = torch.zeros_like(redo)
+    else:
+        writer.switches = writer.switches & ~wanted.unflatten(0, (sides, -1)).any(0).repeat(
+            sides, 1
+        )
+    if not writer.faults.any():
+        return
+    flaws, given_up = spec.flaws, float((writer.faults != 0).double().mean())
+    if given_up > 2 * (flaws.stuck_on + flaws.stuck_off) + flaws.variation + _SURPRISING_FAULTS:
+        _checks.warn(
+            f"far more cells of {_checks.label(spec.name)} were given up than its imperfections "
+            "explain, and its weights are off. Long wires put targets out of reach; and a chip "
+            "that streaming has carried far needs refresh(), not program()",
+            AccuracyWarning,
+        )
+    if not flaws.wire_resistance:
+        weights = difference(aim * allowed, sides)
+        held = difference((writer.targets - writer.errors) * writer.switches, sides)
+        writer.weight_error = relative_rms(held - weights, weights)
+
+
+def nearest_pairs(
+    weights: Tensor, aim: Tensor, low: Tensor, high: Tensor, sides: int
+) -> tuple[Tensor, Tensor]:
+    """The targets and switches that come nearest to ``weights`` with cells in [low, high].
+
+    The choices, in order of preference: both open, both closed, + alone, − alone.
+    """
+    if sides == 1:
+        alone = weights.clamp(low, high)
+        return alone, (alone - weights).abs() < weights.abs()
+    (low_plus, low_minus), (high_plus, high_minus) = low.chunk(2), high.chunk(2)
+    both = weights.clamp(low_plus - high_minus, high_plus - low_minus)
+    plus = aim.chunk(2)[0].clamp(low_minus + both, high_minus + both).clamp(low_plus, high_plus)
+    plus_alone = weights.clamp(low_plus, high_plus)
+    minus_alone = (-weights).clamp(low_minus, high_minus)
+    reached = torch.stack([torch.zeros_like(both), both, plus_alone, -minus_alone])
+    choice = (reached - weights).abs().argmin(0)
+    targets = torch.cat(
+        [plus_alone.where(choice == 2, plus), minus_alone.where(choice == 3, plus - both)]
+    )
+    return targets, torch.cat([(choice == 1) | (choice == 2), (choice == 1) | (choice == 3)])
+
+
+def difference(cells: Tensor, sides: int) -> Tensor:
+    """What each pair stands for, at gain 1."""
+    return cells if sides == 1 else torch.sub(*cells.chunk(2))
+
+
+def relative_rms(errors: Tensor, weights: Tensor) -> float:
+    return float(errors.norm()) / (float(weights.norm()) or math.inf)

@@ -1,0 +1,232 @@
+"""The settings of a write, as the user gave them and with the defaults of a layer filled in."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmem import _checks
+from torchmem.circuit.imperfections import IDEAL
+from torchmem.memristors import Memristor
+from torchmem.memristors.base import flux_at
+from torchmem.nn.wiring import Wiring
+from torchmem.programming.algorithms.bench import Bench
+from torchmem.programming.algorithms.controllers import (
+    CONTROLLERS,
+    Adaptive,
+    Controller,
+    Proportional,
+    largest_alpha_period,
+)
+from torchmem.programming.algorithms.schedules import SCHEDULES
+from torchmem.programming.datasheet import Datasheet, LayerSheet
+
+# The default ε, as a share of the working range's width, on an ideal chip and on any other.
+_DEFAULT_EPSILON, _IMPERFECT_EPSILON = 2e-6, 1e-4
+_NOISY_EPSILON = 0.25  # of a cell's read noise, which then dwarfs the write error at inference
+_SIGMAS = 6  # ε over the standard deviation of a verifying read; half of ε is left for that noise
+_PROBE_STROKE = 0.05  # flux scales that the default probe moves a memristor, at most
+_MOST_REPEATS = 10**9
+_WEAKEST_PATH = 0.1  # of the source voltage; on less, the paper's controller flings the path far
+_DEEPEST_PROPORTIONAL = 4  # each further layer about doubles its pulses
+_DEFAULT_MAX_PULSES = {"proportional": 50_000, "adaptive": 2_000}
+
+
+def per_layer(name: str, value: Any, layers: int) -> list[float | None]:
+    """A positive number or None for each layer, from one such value or a sequence of them."""
+    if isinstance(value, str) or not (isinstance(value, Sequence) or getattr(value, "shape", None)):
+        value = [value] * layers
+    if len(value) != layers:
+        raise ValueError(
+            f"{name} needs one value, or one for each of {layers} layers; got {len(value)}"
+        )
+    return [_checks.optional_positive(name, entry) for entry in value]
+
+
+@dataclass(frozen=True, kw_only=True)
+class WriteSettings:
+    """The arguments of ``Programmer``. ``epsilon`` and ``alpha`` have an entry for each layer."""
+
+    epsilon: Sequence[float | None]
+    alpha: Sequence[float | None]
+    period: float | None
+    probe: float | None
+    schedule: str
+    controller: str | None
+    max_voltage: float | None
+    max_pulses: int | None
+
+    def __post_init__(self) -> None:
+        _checks.one_of("schedule", self.schedule, SCHEDULES)
+        if self.controller is not None:
+            _checks.one_of("controller", self.controller, CONTROLLERS)
+        _checks.optional_positive("period", self.period)
+        if self.max_voltage != math.inf:
+            _checks.optional_positive("max_voltage", self.max_voltage)
+        if self.max_pulses is not None:
+            _checks.integer("max_pulses", self.max_pulses, minimum=1)
+        if self.probe is not None and not 0 < abs(_checks.number("probe", self.probe)) < math.inf:
+            raise ValueError(f"probe must be a finite voltage other than 0, got {self.probe!r}")
+        if self.controller == "adaptive" and any(self.alpha):
+            raise ValueError("alpha belongs to controller='proportional', not to 'adaptive'")
+
+    def controller_for(self, datasheet: Datasheet) -> str:
+        """The user's choice; else the paper's, unless the law, chip or gains would defeat it."""
+        if self.controller is not None:
+            return self.controller
+        suited = len(datasheet.layers) <= _DEEPEST_PROPORTIONAL and all(
+            spec.flaws == IDEAL and _flattest_slope(spec.memristor) > spec.memristor.lipschitz / 10
+            for spec in datasheet.layers
+        )
+        starved = math.prod(abs(s.gain) * s.middle for s in datasheet.layers[:-1]) < _WEAKEST_PATH
+        return "proportional" if (suited and not starved) or any(self.alpha) else "adaptive"
+
+    def voltage_limit(self, datasheet: Datasheet) -> float:
+        limit = self.max_voltage
+        if limit is None and self.controller_for(datasheet) == "adaptive":
+            limit = min(layer.memristor.write_voltage for layer in datasheet.layers)
+        if limit and self.probe and abs(self.probe) > limit:
+            raise ValueError(f"probe {self.probe:g} exceeds the voltage limit {limit:g}")
+        return float(limit or math.inf)
+
+    def by_layer(self, circuits: Sequence[Wiring]) -> list[LayerSettings]:
+        """The settings of every layer of a network, with the defaults filled in."""
+        datasheets = [Datasheet.of(wiring) for wiring in circuits]
+        places = [(sheet, layer) for sheet in datasheets for layer in range(len(sheet.layers))]
+        return [self._filled_in(*place, number) for number, place in enumerate(places)]
+
+    def _filled_in(self, datasheet: Datasheet, layer: int, number: int) -> LayerSettings:
+        spec = datasheet.layers[layer]
+        law, controller = spec.memristor, self.controller_for(datasheet)
+        low, high = law.working_range
+        # A hidden layer's memductance is the ratio of two noisy currents.
+        noise = math.hypot(*(s.flaws.read_noise for s in datasheet.layers[: layer + 1][-2:]))
+        epsilon = self.epsilon[number]
+        if epsilon is None:
+            ideal = all(other.flaws == IDEAL for other in datasheet.layers)
+            share = _DEFAULT_EPSILON if ideal else _IMPERFECT_EPSILON
+            rounding = float(storage_error(law, _on_cpu(low, high), spec.dtype).max())
+            epsilon = max(share * (high - low), 4 * rounding, _NOISY_EPSILON * noise * spec.middle)
+        usable = usable_range(law)
+        repeats = math.ceil((_SIGMAS * noise * usable[1] / epsilon) ** 2)
+        if repeats > _MOST_REPEATS:
+            raise ValueError(
+                f"epsilon {epsilon:.3g} is too fine for the read noise of "
+                f"{_checks.label(spec.name)}: one verification would take {repeats:.1e} reads"
+            )
+        return LayerSettings(
+            datasheet=datasheet,
+            layer=layer,
+            schedule=self.schedule,
+            controller=controller,
+            epsilon=epsilon,
+            period=float(self.period or law.pulse_length),
+            alpha=self.alpha[number],
+            probe=None if self.probe is None else float(self.probe),
+            max_voltage=self.voltage_limit(datasheet),
+            max_pulses=self.max_pulses or _DEFAULT_MAX_PULSES[controller],
+            repeats=repeats,
+            noise=noise,
+            usable=usable,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class LayerSettings:
+    """The settings of one layer. ``alpha`` and ``probe`` depend on the path if they are None.
+
+    Attributes:
+        layer: Its place in the circuit that ``datasheet`` describes.
+        repeats: Block reads that are averaged after each pulse; 0 without read noise.
+        noise: The relative standard deviation of one such read.
+        usable: The memductances that a cell may be asked for, to make up for its partner.
+    """
+
+    datasheet: Datasheet
+    layer: int
+    schedule: str
+    controller: str
+    epsilon: float
+    period: float
+    alpha: float | None
+    probe: float | None
+    max_voltage: float
+    max_pulses: int
+    repeats: int
+    noise: float
+    usable: tuple[float, float]
+
+    @property
+    def spec(self) -> LayerSheet:
+        return self.datasheet.layers[self.layer]
+
+    @cached_property
+    def patience(self) -> float:
+        """The flux, in one direction, after which a cell that has not arrived is given up.
+
+        Twice the usable range's, with the way to it from zero flux, where a new chip starts.
+        """
+        first, last = flux_at(self.spec.memristor, _on_cpu(*self.usable)).tolist()
+        return 2 * (max(last, 0) - min(first, 0))
+
+    def new_controller(self, bench: Bench, layers: range) -> Controller:
+        """For a batch of paths through these layers."""
+        if self.controller == "adaptive":
+            return Adaptive(bench, layers, self.period, self.max_voltage)
+        alpha = self.alpha or largest_alpha_period(bench, layers) / self.period
+        return Proportional(alpha, self.max_voltage)
+
+    def first_voltage(self, bench: Bench, layers: range) -> float:
+        """The probe only has to give a current, so by default it hardly moves the flux."""
+        if self.probe is not None:
+            return self.probe
+        flux_scale = min(self.datasheet.layers[layer].memristor.flux_scale for layer in layers)
+        gentle = _PROBE_STROKE * flux_scale / (self.period * max(1.0, bench.path_gain(layers)))
+        return min(gentle, self.max_voltage)
+
+    def noise_margin(self, memductances: Tensor) -> Tensor:
+        """By how much two verified measurements of the same memductances may differ."""
+        return memductances * (1e-9 + _SIGMAS * self.noise * math.sqrt(2 / (self.repeats or 1)))
+
+    def tolerances(self, targets: Tensor) -> Tensor:
+        """ε, less the noise of the measurement and what storing the flux may add afterwards."""
+        rounding = storage_error(self.spec.memristor, targets, self.spec.dtype)
+        if (worst := float(rounding.max())) > self.epsilon / 2:
+            raise ValueError(
+                f"epsilon {self.epsilon:.3g} is finer than {_checks.label(self.spec.name)} can "
+                f"store in {self.spec.dtype}; use at least {2.1 * worst:.2g}"
+                + (", or call .double()" if self.spec.dtype != torch.float64 else "")
+            )
+        return (self.epsilon - rounding) / (2 if self.repeats else 1)
+
+
+def storage_error(law: Memristor, memductances: Tensor, dtype: torch.dtype) -> Tensor:
+    """How far W may move when its flux, and then W itself, are rounded to ``dtype``."""
+    unit, (floor, ceiling) = max(torch.finfo(dtype).eps / 2, 1e-14), law.reachable
+    inside = memductances.clamp(floor * (1 + 1e-12), ceiling * (1 - 1e-12))
+    return (law.memductance(flux_at(law, inside) * (1 + unit)) - inside).abs() + unit * memductances
+
+
+def usable_range(law: Memristor) -> tuple[float, float]:
+    """Short of the flat ends, and no further from the working range than that is wide."""
+    (floor, ceiling), (low, high) = law.reachable, law.working_range
+    return (
+        max(floor + 0.15 * (low - floor), low - (high - low)),
+        min(ceiling - 0.15 * (ceiling - high), high + (high - low)),
+    )
+
+
+def _flattest_slope(law: Memristor) -> float:
+    """The least slope of W over the working range. It sets the paper's controller's pace."""
+    memductances = torch.linspace(*law.working_range, 33, dtype=torch.float64, device="cpu")
+    return float((memductances.diff() / flux_at(law, memductances).diff()).min())
+
+
+def _on_cpu(*values: float) -> Tensor:
+    return torch.tensor(values, dtype=torch.float64, device="cpu")

@@ -1,0 +1,95 @@
+"""Making up for the voltage that the wires drop."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from torchmem import _checks
+from torchmem.chip.paths import Paths
+from torchmem.circuit.mapping import Layout
+from torchmem.errors import AccuracyWarning
+from torchmem.programming.algorithms.bench import Bench
+from torchmem.programming.layer_writer import LayerWriter
+from torchmem.programming.remapping import difference, relative_rms, write_and_remap
+
+LayOut = Callable[[Tensor], Layout]
+"""Maps a weight matrix, with the bias as its last column, to the layer."""
+
+_WIRE_PASSES = 12
+_WIRE_TOLERANCE = 0.01  # root mean square of the weights' errors, over that of the weights
+_WIRE_SHORTFALL = 0.1  # the same, beyond which the result deserves a warning
+
+
+def compensate_wires(
+    bench: Bench, writer: LayerWriter, layout: Layout, lay_out: LayOut
+) -> Iterator[Paths]:
+    """Adjust targets and gain until the weights measured at the terminals are the wanted ones.
+
+    The wires weaken each weight by a factor that depends on its place and on all other cells.
+    So each pair's difference is corrected by its measured error over its measured factor, the gain
+    rises to make room for that, and the layer is written and measured again.
+    """
+    assert writer.switches is not None
+    assert writer.gain is not None
+    spec = writer.settings.spec
+    sides, allowed = spec.sides, layout.switches
+    wanted = layout.gain * difference(layout.memductance * allowed, sides)
+    request, best = wanted, None
+    for attempt in range(_WIRE_PASSES + 1):
+        conductance = _measure_array(bench, writer)
+        measured = writer.gain * difference(conductance, sides)
+        writer.weight_error = relative_rms(measured - wanted, wanted)
+        if best is not None and writer.weight_error > 0.97 * best[0]:
+            if writer.weight_error > best[0]:
+                yield from _rewrite(bench, writer, lay_out(best[1]))
+                writer.weight_error = best[0]
+            break
+        best = writer.weight_error, request
+        if writer.weight_error <= _WIRE_TOLERANCE or attempt == _WIRE_PASSES:
+            break
+        nominal = _total(writer.targets * writer.switches, sides)
+        factor = (_total(conductance, sides) / nominal).nan_to_num(1, 1, 1).clamp(0.02, 1)
+        request = (request + (wanted - measured) / factor).where(_total(allowed, sides) > 0, 0)
+        if sides == 1:
+            request = request.clamp(min=wanted / 2)
+        yield from _rewrite(bench, writer, lay_out(request))
+    if writer.weight_error and writer.weight_error > _WIRE_SHORTFALL:
+        faults = int(writer.faults.count_nonzero())
+        remedy = f"it has {faults} faulty cells" if faults else "use smaller tiles or mapping='low'"
+        _checks.warn(
+            f"compensating for the wires of {_checks.label(spec.name)} left its weights off by "
+            f"{writer.weight_error:.0%}; {remedy}",
+            AccuracyWarning,
+        )
+
+
+def _rewrite(bench: Bench, writer: LayerWriter, layout: Layout) -> Iterator[Paths]:
+    writer.targets, writer.switches, writer.gain = layout.memductance, layout.switches, layout.gain
+    yield from write_and_remap(bench, writer, layout.switches)
+
+
+def _measure_array(bench: Bench, writer: LayerWriter) -> Tensor:
+    """The layer's effective conductances, with its switches set as for inference."""
+    assert writer.switches is not None
+    spec, layer = writer.settings.spec, writer.settings.layer
+    columns = torch.arange(spec.columns, device=bench.datasheet.device)
+    zeros = torch.zeros_like(columns)
+    paths = Paths(torch.stack([*[zeros] * layer, columns, zeros], 1))
+    groups = [paths]
+    if layer and spec.columns > spec.inputs:
+        groups = [paths[: spec.inputs], Paths(paths.nodes[spec.inputs :, -2:], first=layer)]
+    repeats, found = writer.settings.repeats or 1, []
+    with writer.metered(bench):
+        for group in groups:
+            signal = bench.signal(group.layers, repeats, brief=True)
+            found.append(bench.block_array(group, writer.switches, signal))
+            writer.reads += repeats * len(group)
+            writer.chip_time += 4 * signal.tau * repeats * len(group)
+    return torch.cat(found).T
+
+
+def _total(cells: Tensor, sides: int) -> Tensor:
+    return cells.unflatten(0, (sides, -1)).sum(0)
