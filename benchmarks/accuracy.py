@@ -1,13 +1,15 @@
-"""Accuracy and energy on MNIST, with real devices and imperfect chips."""
+"""Accuracy, chip time and energy on MNIST, with real devices and imperfect chips."""
 
 import argparse
 import copy
+import cProfile
 import re
 import shutil
 import statistics
 import subprocess
 import tempfile
 import time
+import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -22,6 +24,8 @@ from torchmem import Imperfections
 
 SEEDS = 3
 STUCK = {"stuck_on": 0.025, "stuck_off": 0.025}
+NOISE = {"read_noise": 0.02, "write_noise": 0.02}
+SHORT_TAU = 100e-9
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,57 @@ class Case:
             )
             for seed in range(SEEDS)
         ]
-        return f"{statistics.mean(scores):.2f} (worst {min(scores):.2f})"
+        return spread(scores)
+
+    def blank(self, **options: object) -> tuple[nn.Module, tm.Programmer]:
+        """A new chip with every memristor at zero flux, and the programmer that conversion uses."""
+        net = self.convert(write=False, engine="closed_form", **options)
+        for layer in net.layers:
+            layer.flux.zero_()
+        return net, tm.Programmer(net, controller="adaptive", progress=False)
+
+
+class OwnForward(nn.Module):
+    """The layers of a Sequential, called one by one as a model of the user's class would."""
+
+    def __init__(self, model: nn.Sequential) -> None:
+        super().__init__()
+        self.steps = nn.ModuleList(model)
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        for step in self.steps:
+            x = step(x)
+        return x
+
+
+def spread(scores: list[float]) -> str:
+    return f"{statistics.mean(scores):.2f} ({min(scores):.2f} to {max(scores):.2f})"
+
+
+def solver_calls(net: nn.Module, x: torch.Tensor) -> int:
+    with cProfile.Profile() as profile:
+        net(x)
+    entries = profile.getstats()
+    return sum(e.callcount for e in entries if getattr(e.code, "co_name", None) == "odeint")
+
+
+def engines(case: Case) -> None:
+    images = case.digits.test_images[:16]
+    torch.manual_seed(0)
+    lenet = RECIPES["lenet"].build()  # what is integrated does not depend on training
+    forms = {
+        "the MLP as a Sequential": case.model,
+        "the MLP with its own forward": OwnForward(case.model),
+        "LeNet-5's convolutions": lenet[:7],
+        "all of LeNet-5": lenet,
+    }
+    for name, model in forms.items():
+        calls = solver_calls(model.to_memristive(progress=False), images)
+        print(f"{name}: {calls} solver calls under engine='ode'")
+    for tau in (0.05, 5):
+        net = case.convert(tau=tau)
+        error, moved = tm.compare(case.model, net, images).error, tm.cost(net, images).max_excursion
+        print(f"τ = {tau:g}: a flux moves by up to {moved:.2g}, the outputs are within {error:.0e}")
 
 
 def devices(case: Case) -> None:
@@ -57,11 +111,36 @@ def devices(case: Case) -> None:
 
 
 def faults(case: Case) -> None:
-    noise = {"read_noise": 0.02, "write_noise": 0.02}
-    for flaws in ({"variation": 0.1}, STUCK, {"variation": 0.1, **STUCK, **noise}):
+    for flaws in ({"variation": 0.1}, STUCK, {"variation": 0.1, **STUCK, **NOISE}):
         chip = Imperfections(**flaws)
         print(f"{chip}\n  open loop {case.over_chips(chip, write=False)}")
-        print(f"  written {case.over_chips(chip)}")
+        print(f"  feedback alone {spread([feedback_alone(case, chip, s) for s in range(SEEDS)])}")
+        print(f"  feedback and remapping {case.over_chips(chip)}", flush=True)
+
+
+def feedback_alone(case: Case, flaws: Imperfections, seed: int) -> float:
+    """Algorithm 4 on the mapped targets, with no partner making up for a stuck cell."""
+    net, programmer = case.blank(imperfections=flaws, seed=seed)
+    pairs = zip(net.layers, programmer.target_fluxes(case.model), strict=True)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*stuck or cannot reach", tm.AccuracyWarning)
+        programmer.write([layer.memristor.memductance(flux) for layer, flux in pairs])
+    return case.score(net)
+
+
+def writing(case: Case) -> None:
+    """What the chip would go through, as opposed to how long the simulation takes."""
+    for law in (tm.ArctanMemristor(), tm.HPMemristor()):
+        for flaws in (None, Imperfections(variation=0.1, **STUCK, **NOISE)):
+            net, programmer = case.blank(memristor=law, imperfections=flaws, seed=0)
+            report = programmer.program(case.model)
+            cells, reads = tm.summary(net).memristors, sum(part.reads for part in report.layers)
+            print(
+                f"{law!r}, {flaws or 'ideal'}\n  {report.chip_time:,.0f} s on the chip, with "
+                f"pulses of {law.pulse_length:.3g} s; for each memristor "
+                f"{report.pulses / cells:.1f} pulses and {reads / cells:,.0f} verifying reads",
+                flush=True,
+            )
 
 
 def training(case: Case) -> None:
@@ -104,13 +183,16 @@ def wires(case: Case) -> None:
 
 def energy(case: Case) -> None:
     for law in (tm.ArctanMemristor(), tm.HPMemristor()):
-        centred, low = (
-            tm.cost(
-                case.convert(memristor=law, mapping=mapping), case.digits.test_images[:1000]
-            ).energy
-            for mapping in ("centred", "low")
-        )
-        print(f"{law!r}: centred {centred:.3g} J, low {low:.3g} J, saves {1 - low / centred:.0%}")
+        nets = [case.convert(memristor=law, mapping=mapping) for mapping in ("centred", "low")]
+        for tau in (None, SHORT_TAU) if isinstance(law, tm.HPMemristor) else (None,):
+            centred, low = (
+                tm.cost(tm.configure(net, tau=tau), case.digits.test_images[:1000]) for net in nets
+            )
+            print(
+                f"{law!r}, τ = {nets[0].tau:.3g} s, an inference of {centred.latency:.3g} s: "
+                f"centred {centred.energy:.3g} J, low {low.energy:.3g} J, "
+                f"saves {1 - low.energy / centred.energy:.0%}"
+            )
 
 
 def spice(case: Case) -> None:
@@ -135,7 +217,10 @@ def spice(case: Case) -> None:
     )
 
 
-SECTIONS = {f.__name__: f for f in (devices, faults, training, wear, wires, energy, spice)}
+SECTIONS = {
+    section.__name__: section
+    for section in (engines, devices, faults, writing, training, wear, wires, energy, spice)
+}
 
 
 def main() -> None:
