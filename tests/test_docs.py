@@ -8,20 +8,30 @@ import pytest
 from matplotlib import pyplot
 
 import torchmem as tm
+from examples import tutorial
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NUMBER = re.compile(r"(\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?%?)")
 
 
 def text_of(page):
     return page.read_text(encoding="utf-8")
 
 
+def anchor_of(heading):
+    return re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-")
+
+
 def snippets(page):
     return re.findall(r"```python\n(.*?)```", text_of(page), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if snippets(page) and page.name != tutorial.PAGE.name],
+    ids=lambda page: page.name,
+)
 def test_a_pages_snippets_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("Agg")
@@ -31,6 +41,40 @@ def test_a_pages_snippets_run_in_order(page, tmp_path, monkeypatch):
     pyplot.close("all")
 
 
+def as_shown(printed, shown):
+    """The same words, and numbers as near as two runs of training leave them."""
+    ours, theirs = (NUMBER.split(text or "") for text in (printed, shown))
+    return ours[::2] == theirs[::2] and all(map(near, ours[1::2], theirs[1::2]))
+
+
+def near(printed, shown):
+    ours, theirs = (float(text.rstrip("%").replace(",", "")) for text in (printed, shown))
+    if shown.endswith("%"):  # the worse a chip, the more its accuracy depends on the weights
+        return abs(ours - theirs) <= (2 if theirs > 90 else 6)
+    return ours == pytest.approx(theirs, rel=0.2, abs=0)
+
+
+def test_the_tutorial_prints_and_draws_what_it_shows(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = text_of(tutorial.PAGE)
+    printed, shown = (
+        [output for _, output in tutorial.STEP.findall(text)]
+        for text in (tutorial.with_real_outputs(page), page)
+    )
+    assert len(shown) == len(snippets(tutorial.PAGE))
+    stale = [pair for pair in zip(printed, shown, strict=True) if not as_shown(*pair)]
+    assert stale == [], "run python -m examples.tutorial"
+    assert {path.name for path in tmp_path.iterdir()} == set(re.findall(r"\(figures/(.*)\)", page))
+
+    # The verdict, which the prose draws from these figures.
+    digital, ideal, blind, programmed, *_, worst = map(
+        float, re.findall(r"([\d.]+)%", "".join(printed))
+    )
+    assert ideal == pytest.approx(digital, abs=0.15)
+    assert blind < 30
+    assert worst < digital - 2 < programmed
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", text_of(page)):
@@ -38,7 +82,7 @@ def test_links_lead_somewhere(page):
         assert target.exists(), path
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", text_of(target))
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in map(anchor_of, headings)
 
 
 def test_the_map_of_the_paper_names_real_functions_and_tests():
