@@ -86,3 +86,27 @@ def test_signals_are_scaled_to_the_read_voltage():
 def test_impossible_devices_are_refused(option):
     with pytest.raises(ValueError, match=next(iter(option))):
         tm.HPMemristor(**option)
+
+
+@pytest.mark.parametrize("start", [None, "r_on", "r_off"])
+def test_a_ratio_of_up_to_a_million_is_no_jump(start):
+    for ratio in np.geomspace(1e4, 1e6, 9):
+        ends = {"r_on": 1e3, "r_off": 1e3 * ratio}
+        law = tm.HPMemristor(**ends, r_initial=ends.get(start))
+        assert law.reachable == pytest.approx(law.bounds, rel=1e-12)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("r_off", [5e7, 1e9])
+def test_a_large_ratio_is_written_run_and_restored(r_off, dtype):
+    law = tm.HPMemristor(r_on=1e3, r_off=r_off)
+    model, x = mlp(3, 4, 2).to(dtype), torch.randn(5, 3, dtype=dtype)
+    net, fresh = model.to_memristive(law), mlp(3, 4, 2).to(dtype).to_memristive(law, write=False)
+    assert relative_error(net(x), model(x)) < 1e-5
+    fresh.load_state_dict(net.state_dict())
+    assert torch.equal(fresh(x), net(x))
+
+
+def test_a_ratio_beyond_float64_is_refused_as_that():
+    with pytest.raises(ValueError, match="steeper there than float64 can resolve"):
+        tm.HPMemristor(r_on=1, r_off=1e9).check()

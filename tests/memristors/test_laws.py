@@ -87,3 +87,28 @@ def test_a_law_pickles_without_its_survey():
     memristor = TanhMemristor()
     memristor.check()
     assert len(pickle.dumps(memristor)) < 200
+
+
+def steep(ratio, start=0.5, jump=0.0):
+    """HP's curve as a user would write it, with a step of ``jump`` siemens near its top."""
+
+    def curve(flux):
+        values = (ratio**2 - (ratio**2 - 1) * (flux + start)).clamp(1, ratio**2).rsqrt()
+        return values + jump * (values > 0.9)
+
+    return law(curve, (1 / ratio, 1 + jump))
+
+
+@pytest.mark.parametrize("start", [0, 0.5, 1])
+@pytest.mark.parametrize("ratio", [5e4, 1e5, 1e6])
+def test_a_steep_law_is_accepted_and_a_jump_in_it_is_not(ratio, start):
+    assert 0.9 < steep(ratio, start).lipschitz / (ratio**2 / 2) < 1.5
+    with pytest.raises(ValueError, match="jumps"):
+        steep(ratio, start, jump=0.05).check()
+
+
+@pytest.mark.parametrize("where", [0, 0.3, -700])
+@pytest.mark.parametrize("fault", [torch.sign, lambda f: (f.sign() * f.abs().sqrt()).tanh()])
+def test_a_small_jump_or_cusp_is_refused_wherever_it_lies(fault, where):
+    with pytest.raises(ValueError, match="Lipschitz"):
+        law(lambda f: 2 + 0.9 * torch.tanh(f - where) + 0.01 * fault(f - where)).check()

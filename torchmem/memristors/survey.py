@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NoReturn, Protocol
 
 import torch
 from torch import Tensor
 
 _ROUNDING = 1e-12  # relative to W_max: a smaller fall or overshoot is not the law's fault
+_MOST_ZOOMS = 12  # of 32 times each, which is more than the digits of a float64
 
 
 class Law(Protocol):
@@ -35,13 +36,25 @@ _FINGERPRINT = _decades(31, 9)
 
 
 @dataclass(frozen=True)
+class Foothill:
+    """The long, gentle rise before the final spike of a law such as HP's with a large ratio."""
+
+    working_range: tuple[float, float]
+    flux_scale: float
+
+
+@dataclass(frozen=True)
 class Survey:
-    """W on an ascending grid of fluxes that is dense where W changes."""
+    """W on an ascending grid of fluxes that is dense where W changes.
+
+    It has a ``foothill`` only if the middle of W's range is too steep for float32 to hold a weight.
+    """
 
     fluxes: Tensor
     memductances: Tensor
     limits: tuple[float, float]
     slope: float
+    foothill: Foothill | None = None
 
     def invert(self, curve: Callable[[Tensor], Tensor], memductance: Tensor) -> Tensor:
         """Solve ``curve(φ) = memductance`` by false position within a cell of the grid."""
@@ -85,10 +98,29 @@ def survey(law: Law) -> Survey:
     slope = _largest_slope(law, fluxes, values)
     margin = 1e-6 * (high - low)
     flat = (values.diff() == 0) & (values[1:] > low + margin) & (values[1:] < high - margin)
+    # The coarse grid crowds around zero flux, where a law that bends far away may not change a bit.
+    flat &= fluxes.diff() > 1e-6 * (fluxes[1:] - (first + third) / 2).abs()
     if flat.any():
         where = float(fluxes[1:][flat][0])
         _refuse(law, 3, f"W must be strictly increasing, but it is flat at flux {where:.6g}")
-    return Survey(fluxes, values.cummax(0).values, (low, high), slope)
+    found = Survey(fluxes, values.cummax(0).values, (low, high), slope)
+    return replace(found, foothill=_foothill(law, found, float(first), float(third)))
+
+
+def _foothill(law: Law, found: Survey, first: float, third: float) -> Foothill | None:
+    """``first`` and ``third`` are the fluxes between which the middle half of W's range lies."""
+    low, high = found.limits
+    if high < 100 * low:
+        return None
+    start = float(found.invert(law.memductance, found.fluxes.new_tensor([1.15 * low])))
+    if first - start < 1e3 * (third - first):
+        return None
+    middle = torch.linspace(first, third, 33, dtype=torch.float64, device="cpu")
+    if (law.memductance(middle.float()) - _sample(law, middle)).abs().max() < 1e-3 * high:
+        return None
+    # For the HP curve, these shares give about the range and scale that HPMemristor states.
+    ends = _sample(law, middle.new_tensor([start, start + 0.95 * (first - start)]))
+    return Foothill((float(ends[0]), float(ends[1])), (first - start) / 12)
 
 
 def _refuse(law: Law, assumption: int, cause: str) -> NoReturn:
@@ -143,20 +175,45 @@ def _checked_samples(law: Law, fluxes: Tensor) -> Tensor:
 
 def _largest_slope(law: Law, fluxes: Tensor, values: Tensor) -> float:
     """Zoom in on the steepest cell. A slope that keeps growing is a jump or a cusp."""
+    doubled = fluxes[values >= 2 * values[0]][:1]
     slopes: list[float] = []
-    for _ in range(4):
+    for zoom in range(_MOST_ZOOMS):
         rises = values.diff()
         secants = (rises / fluxes.diff()).where(rises > 1e3 * _ROUNDING * values[-1], 0)
         at = int(secants.argmax())
         if slopes and secants[at] == 0:
+            if _has_settled(slopes):
+                return max(slopes)
             break
         slopes.append(float(secants[at]))
         left, right = fluxes[max(at - 1, 0)], fluxes[min(at + 2, len(fluxes) - 1)]
         fluxes = torch.linspace(left, right, 97, dtype=torch.float64, device="cpu").unique()
-        if len(fluxes) < 97:  # the whole rise lies between neighbouring floats
-            slopes.append(math.inf)
+        if len(fluxes) < 97:  # no floats are left between these
             break
+        if zoom >= 3 and _has_settled(slopes):
+            return max(slopes)
         values = _sample(law, fluxes)
-    if len(slopes) > 1 and slopes[-1] > 1.5 * slopes[-2]:
-        _refuse(law, 3, f"W must be Lipschitz continuous, but it jumps near flux {left:.6g}")
+
+    # Seen closely enough, rounding makes a staircase of any law, so look again from just above
+    # that scale. A law that rises by decades rounds its flux as coarsely as that rise is long.
+    centre = float(left + right) / 2
+    rounding = math.ulp(max([abs(centre), *(doubled - centre).abs().tolist()]))
+    cell = max(16 * rounding, float(right - left) / 96)
+    slopes = [_steepest_secant(law, centre, width) for width in (32 * cell, cell)]
+    if not _has_settled(slopes):
+        _refuse(
+            law,
+            3,
+            f"W must be Lipschitz continuous, but it jumps near flux {left:.6g}, or is steeper "
+            "there than float64 can resolve",
+        )
     return max(slopes)
+
+
+def _has_settled(slopes: list[float]) -> bool:
+    return len(slopes) < 2 or slopes[-1] <= 1.5 * slopes[-2]
+
+
+def _steepest_secant(law: Law, centre: float, cell: float) -> float:
+    fluxes = centre + cell * torch.arange(-64, 65, dtype=torch.float64, device="cpu")
+    return float((_sample(law, fluxes).diff() / fluxes.diff()).max())
