@@ -63,10 +63,11 @@ def compare(model: nn.Module, net: nn.Module, x: Any, *more: Any, **keywords: An
     """Run ``model`` and its conversion ``net`` on the same arguments, both in eval mode.
 
     Each gets its own copy of the tensors, and the same random numbers. Nothing is changed.
+    ``net`` may also be a copy of ``model`` in which only some parts have been converted.
     """
     net = eval_copy(net)
     members = members_of(net)
-    origins = origins_in(model, members)
+    origins = origins_in(model, members, net)
     model = eval_copy(model)
     with ExitStack() as hooks:
         given = [_record(hooks, model.get_submodule(origin.layer)) for origin in origins]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -13,7 +14,8 @@ from torchmem.circuit.mapping import Layout
 from torchmem.errors import ConversionError
 from torchmem.nn.activations import is_inert, neuron_fault
 from torchmem.nn.checkpoint import describe_activation
-from torchmem.nn.digital import CONVERTIBLE, can_fold, forward_fault, weights_of
+from torchmem.nn.digital import CONVERTIBLE, BatchNorm, can_fold, forward_fault, weights_of
+from torchmem.nn.handle import Handle
 from torchmem.nn.layer import Origin
 from torchmem.nn.wiring import Member
 
@@ -30,15 +32,69 @@ def layouts_for(
     return layouts
 
 
-def origins_in(model: nn.Module, members: Sequence[Member]) -> list[Origin]:
-    """A converted network remembers its layers' names; any other is matched in order."""
+def origins_in(
+    model: nn.Module, members: Sequence[Member], net: nn.Module | None = None
+) -> list[Origin]:
+    """The layers of ``model`` that the members stand for.
+
+    Converted layers are found by their place in the network, or else by the names that they
+    remember. Any others are matched in order, unless ``net``, the members' network, shows that they
+    were put into a copy of the model.
+    """
     _checks.module("model", model)
     modules = dict(model.named_modules(remove_duplicate=False))
-    remembered = [member.origin for member in members]
-    origins = [origin for origin in remembered if origin and _is_in(origin, modules)]
-    if len(origins) == len(members):
-        return origins
+    in_copy = net is not None and _shares_digital_layers(net, modules)
+    placed = [placed_origin(m) or (Origin(m.name) if in_copy else None) for m in members]
+    named = []
+    for wanted in (placed, [member.origin for member in members]):
+        origins = [origin for origin in wanted if origin and _is_in(origin, modules)]
+        if len(origins) == len(members) and not _are_confused(origins, modules):
+            named.append(origins)
+    for origins in named:
+        shapes = [_weight_shape(modules[origin.layer]) for origin in origins]
+        if shapes == [member.weight_shape for member in members]:
+            return origins
+    # Where only the shapes are wrong, the caller's error can name the layer.
+    return named[0] if named else _in_order(model, members, modules)
 
+
+def placed_origin(handle: Handle) -> Origin | None:
+    """A layer's origin, named from the network's root instead of the converted part's."""
+    origin = handle.origin
+    if origin is None:
+        return None
+    if not origin.layer:
+        return Origin(handle.name)
+    if not f".{handle.name}".endswith(f".{origin.layer}"):
+        return None
+    prefix = handle.name.removesuffix(origin.layer)
+    norm, activation = (name and prefix + name for name in (origin.norm, origin.activation))
+    return Origin(handle.name, norm, activation)
+
+
+def _shares_digital_layers(net: nn.Module, modules: dict[str, nn.Module]) -> bool:
+    return any(
+        isinstance(module, (*CONVERTIBLE, BatchNorm)) and type(modules.get(name)) is type(module)
+        for name, module in net.named_modules()
+    )
+
+
+def _are_confused(origins: list[Origin], modules: dict[str, nn.Module]) -> bool:
+    """Whether names repeat although the model has a layer for each: parts all count from '0'."""
+    layers = sum(isinstance(module, CONVERTIBLE) for module in modules.values())
+    return len({origin.layer for origin in origins}) < len(origins) <= layers
+
+
+def _weight_shape(layer: Any) -> tuple[int, ...]:
+    """From its attributes, because reading a parametrized weight may change the layer."""
+    if isinstance(layer, nn.Linear):
+        return layer.out_features, layer.in_features
+    return layer.out_channels, layer.in_channels // layer.groups, *layer.kernel_size
+
+
+def _in_order(
+    model: nn.Module, members: Sequence[Member], modules: dict[str, nn.Module]
+) -> list[Origin]:
     leaves = [(name, m) for name, m in modules.items() if _is_step(name, m, modules)]
     origins, neurons = [], []
     for (name, module), (next_name, after) in pairwise([*leaves, ("", nn.Identity())]):
