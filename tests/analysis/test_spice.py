@@ -1,3 +1,4 @@
+import math
 import re
 import shutil
 import subprocess
@@ -106,6 +107,10 @@ class Cubic(nn.Module):
         *(kind() for kind in _FORMS),
         *(nn.GELU("tanh"), nn.CELU(0.5), nn.Softplus(3), nn.Hardtanh(-2, 0.5), Cubic()),
         nn.Sequential(nn.ELU(0.3), nn.Tanh()),
+        *(nn.Hardtanh(0, math.inf), nn.Hardtanh(-math.inf, -1), nn.Hardtanh(-math.inf, math.inf)),
+        *(nn.Hardtanh(np.float32(-1), np.int64(2)), nn.LeakyReLU(np.float64(-0.2))),
+        *(nn.ELU(torch.tensor(-0.5)), nn.CELU(np.float64(-8)), nn.Softplus(np.float64(-2))),
+        *(nn.Softplus(1, 9.5), nn.Softplus(1, math.inf), nn.Softplus(1, -math.inf)),
     ],
     ids=repr,
 )
@@ -160,6 +165,35 @@ def test_a_modules_name_stays_inert_text(ngspice):
 def test_what_a_netlist_cannot_express_is_refused_by_name(build, message):
     with pytest.raises(ValueError, match=message):
         tm.to_spice(build(), torch.ones(2))
+
+
+class Capped(nn.Module):
+    def __init__(self, top):
+        super().__init__()
+        self.top = top
+
+    def forward(self, x):
+        return x.clamp(max=self.top)
+
+    def spice(self, x):
+        return f"min({x}, {self.top!r})"
+
+
+@pytest.mark.parametrize(
+    ("activation", "message"),
+    [
+        (nn.LeakyReLU(math.inf), "LeakyReLU has no SPICE form with negative_slope=inf"),
+        (nn.ELU(math.nan), "alpha=nan"),
+        (nn.Hardtanh(0, 1), "max_val=nan"),
+        (Capped(math.inf), "Capped.spice wrote 'inf'"),
+        (Capped(torch.tensor(1.0)), "Capped.spice wrote 'tensor'"),
+    ],
+)
+def test_a_parameter_that_ngspice_cannot_read_is_refused_by_name(activation, message):
+    activation.max_val = math.nan  # torch's own check would not let it through
+    layer = tm.MemristiveLinear(2, 2, activation=activation)
+    with pytest.raises(ValueError, match=message):
+        tm.to_spice(layer, torch.ones(2))
 
 
 def test_a_netlist_is_for_one_input():

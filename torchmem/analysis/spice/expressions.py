@@ -3,13 +3,43 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from torchmem.circuit.periphery import Converter
 from torchmem.nn.activations import ScaledSigmoid, is_inert
+
+_NO_NUMBER = re.compile(r"\b(?:inf|nan)\b|\b(?:np\.\w+|tensor|array)(?=\()")
+"""What Python prints for values that are not plain finite floats."""
+
+
+def _literal(value: Any) -> str:
+    """Any kind of scalar as a number that may follow an operator."""
+    text = repr(float(value))
+    return f"({text})" if text.startswith("-") else text
+
+
+def _parameter(module: nn.Module, name: str) -> str:
+    value = getattr(module, name)
+    value = float(value.detach() if isinstance(value, Tensor) else value)
+    if not math.isfinite(value):
+        raise NotImplementedError(
+            f"the activation {type(module).__name__} has no SPICE form with {name}={value}; give "
+            "it a finite value"
+        )
+    return _literal(value)
+
+
+def _clamp(module: nn.Hardtanh, x: str) -> str:
+    """ngspice has no infinity, so a side without a bound is left out."""
+    if module.min_val != -math.inf:
+        x = f"max({x}, {_parameter(module, 'min_val')})"
+    if module.max_val != math.inf:
+        x = f"min({x}, {_parameter(module, 'max_val')})"
+    return x
 
 
 def _sigmoid(x: str) -> str:
@@ -20,8 +50,18 @@ def _softplus(x: str) -> str:
     return f"(max({x}, 0) + ln(1 + exp(-abs({x}))))"
 
 
-def _elu(x: str, alpha: float, scale: float = 1.0) -> str:
-    return f"max({x}, 0) + {alpha!r}*(exp(min({x}, 0)/{scale!r}) - 1)"
+def _scaled_softplus(module: nn.Softplus, x: str) -> str:
+    if module.threshold == -math.inf:
+        return x
+    beta = _parameter(module, "beta")
+    curve = f"{_softplus(f'({beta}*{x})')}/{beta}"
+    if module.threshold >= 20:  # from there on, the curve is within 2e-9/β of torch's line
+        return curve
+    return f"({beta}*{x} > {_parameter(module, 'threshold')}) ? ({x}) : ({curve})"
+
+
+def _elu(x: str, alpha: str, scale: str = "1.0") -> str:
+    return f"max({x}, 0) + {alpha}*(exp(min({x}, 0)/{scale}) - 1)"
 
 
 def _hard_sigmoid(x: str) -> str:
@@ -57,15 +97,15 @@ _FORMS: dict[type[nn.Module], Callable[[Any, str], str]] = {
     nn.Sigmoid: lambda _, x: _sigmoid(x),
     nn.LogSigmoid: lambda _, x: f"-{_softplus(f'(-{x})')}",
     nn.ReLU: lambda _, x: f"max({x}, 0)",
-    nn.ReLU6: lambda _, x: f"min(max({x}, 0), 6)",
-    nn.Hardtanh: lambda m, x: f"min(max({x}, {m.min_val!r}), {m.max_val!r})",
-    nn.LeakyReLU: lambda m, x: f"max({x}, 0) + ({m.negative_slope!r})*min({x}, 0)",
-    nn.PReLU: lambda m, x: f"max({x}, 0) + ({m.weight.item()!r})*min({x}, 0)",
-    nn.ELU: lambda m, x: _elu(x, m.alpha),
-    nn.CELU: lambda m, x: _elu(x, m.alpha, m.alpha),
-    nn.SELU: lambda _, x: f"1.0507009873554805*({_elu(x, 1.6732632423543772)})",
+    nn.ReLU6: _clamp,
+    nn.Hardtanh: _clamp,
+    nn.LeakyReLU: lambda m, x: f"max({x}, 0) + {_parameter(m, 'negative_slope')}*min({x}, 0)",
+    nn.PReLU: lambda m, x: f"max({x}, 0) + {_parameter(m, 'weight')}*min({x}, 0)",
+    nn.ELU: lambda m, x: _elu(x, _parameter(m, "alpha")),
+    nn.CELU: lambda m, x: _elu(x, _parameter(m, "alpha"), _parameter(m, "alpha")),
+    nn.SELU: lambda _, x: f"1.0507009873554805*({_elu(x, '1.6732632423543772')})",
     nn.SiLU: lambda _, x: f"{x}*{_sigmoid(x)}",
-    nn.Softplus: lambda m, x: f"{_softplus(f'({m.beta!r}*{x})')}/{m.beta!r}",
+    nn.Softplus: _scaled_softplus,
     nn.Mish: lambda _, x: f"{x}*tanh({_softplus(x)})",
     nn.Hardsigmoid: lambda _, x: _hard_sigmoid(x),
     nn.Hardswish: lambda _, x: f"{x}*{_hard_sigmoid(x)}",
@@ -78,8 +118,8 @@ def activation_expression(activation: nn.Module, x: str) -> str:
     """σ(x), for an ``x`` that needs no brackets. Raises NotImplementedError without a form."""
     if is_inert(activation):
         return x
-    if callable(own := getattr(activation, "spice", None)):
-        return f"({own(x)})"
+    if callable(getattr(activation, "spice", None)):
+        return f"({own_expression(activation, x)})"
     if type(activation) in _FORMS:
         return f"({_FORMS[type(activation)](activation, x)})"
     if isinstance(activation, nn.Sequential) and type(activation).__module__.startswith("torch"):
@@ -92,6 +132,17 @@ def activation_expression(activation: nn.Module, x: str) -> str:
     )
 
 
+def own_expression(owner: Any, x: str) -> str:
+    """``owner.spice(x)``, of a law or an activation, if ngspice can read its numbers."""
+    text = str(owner.spice(x))
+    if found := _NO_NUMBER.search(text):
+        raise NotImplementedError(
+            f"{type(owner).__name__}.spice wrote {found[0]!r}, which ngspice cannot read; write "
+            "each parameter as a finite float(value), and leave out a bound that is infinite"
+        )
+    return text
+
+
 def converter_expression(converter: Converter, x: str) -> str:
-    level = f"floor({x}/{converter.step!r} + 0.5)"
-    return f"{converter.step!r}*min(max({level}, {-converter.top}), {converter.top})"
+    step = _literal(converter.step)
+    return f"{step}*min(max(floor({x}/{step} + 0.5), {-converter.top}), {converter.top})"
