@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import secrets
 from typing import TypeVar
 
 import torch
 from torch import nn
 
 from torchmem import _checks
+from torchmem.chip.seeds import next_seed
 from torchmem.circuit.imperfections import Imperfections, checked_imperfections
 from torchmem.errors import AccuracyWarning
 from torchmem.nn.handle import Handle, handles_of
@@ -17,15 +17,15 @@ M = TypeVar("M", bound=nn.Module)
 
 
 def checked_seed(seed: int | None) -> int:
-    """Without a seed, a fresh one that does not come from torch's global generator."""
-    return secrets.randbits(32) if seed is None else _checks.integer("seed", seed, minimum=0)
+    """Without a seed, a new one, which ``torch.manual_seed`` makes the same on every run."""
+    return next_seed() if seed is None else _checks.integer("seed", seed, minimum=0)
 
 
 def set_imperfections(net: M, imperfections: Imperfections, seed: int | None = None) -> M:
     """Make ``net`` a newly drawn chip with these imperfections, in place. Returns ``net``.
 
-    Fluxes, switches and targets stay as they are, so the result is an open-loop chip until it is
-    programmed or refreshed. One seed gives one chip.
+    Fluxes, switches, targets and ages stay as they are, so the result is an open-loop chip until it
+    is programmed or refreshed. One seed gives one chip.
     """
     checked_imperfections(imperfections)
     handles, seed = handles_of(net), checked_seed(seed)
@@ -47,6 +47,10 @@ def fabricate(handle: Handle, imperfections: Imperfections, seed: int, number: i
         targets = layer.memristor.memductance(layer.flux.double())
     handle.refit(imperfections=imperfections, seed=seed, number=number)
     with torch.inference_mode(False):
-        for name, values in handle.hardware.draw(layer.flux).items():
+        buffers = handle.hardware.draw(layer.flux)
+        # The fluxes keep what they have lost, so drift must not start again at its steepest.
+        if layer.age is not None and layer.age.any():
+            buffers["age"] = layer.age.clone()
+        for name, values in buffers.items():
             setattr(layer, name, values)
     handle.remember(targets)

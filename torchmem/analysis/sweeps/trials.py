@@ -17,6 +17,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmem import _checks
+from torchmem.chip.seeds import separate_seeds
 from torchmem.circuit.imperfections import IDEAL, Imperfections
 from torchmem.convert import to_memristive
 from torchmem.convert.options import PROGRAMMER_OPTIONS, LayerOptions
@@ -100,8 +101,8 @@ class Study:
     def run(self, index: int) -> Result:
         trial = self.trials[index]
         try:
-            # The metric may draw from the global generator; it must not matter who ran before.
-            with torch.random.fork_rng(devices=[]):
+            # The metric may draw random numbers or chips; it must not matter who ran before.
+            with torch.random.fork_rng(devices=[]), separate_seeds():
                 torch.default_generator.manual_seed(trial.seed)
                 arguments = self._arguments(trial.settings)
                 net = to_memristive(self.model, seed=trial.seed, progress=False, **arguments)
