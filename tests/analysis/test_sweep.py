@@ -1,10 +1,4 @@
 import csv
-import json
-import os
-import socket
-import subprocess
-import sys
-from pathlib import Path
 
 import pandas
 import pytest
@@ -13,7 +7,6 @@ import torch
 import torchmem as tm
 from tests.support import FIXTURES, mlp
 
-SCRIPT = Path(__file__).parents[1] / "support" / "sweep_script.py"
 GRID = {"variation": [0.0, 0.1], "write": [False, True]}
 
 
@@ -139,63 +132,14 @@ def test_a_version_1_journal_still_resumes(tmp_path):
         ({"grid": {"variation": [-1]}}, "variation must be"),
         ({"seeds": [1, 1]}, "different integers"),
         ({"seed": 1}, "seeds="),
+        ({"local": 1}, "local must be True or False"),
+        ({"timeout": 0}, "timeout must be positive"),
         ({"metric": "accuracy"}, "must be a function"),
     ],
 )
 def test_a_mistaken_sweep_is_refused_before_any_trial(change, message):
     with pytest.raises((TypeError, ValueError), match=message):
         sweep(**change)
-
-
-def run_script(folder, ranks, *arguments):
-    folder.mkdir(exist_ok=True)
-    command = [sys.executable]
-    if ranks > 1:
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            port = probe.getsockname()[1]
-        command += ["-m", "torch.distributed.run", f"--nproc-per-node={ranks}"]
-        command += ["--master-addr=127.0.0.1", f"--master-port={port}"]
-    loopback = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
-    return subprocess.run(
-        [*command, SCRIPT, folder, *arguments],
-        env=os.environ | loopback,
-        capture_output=True,
-        timeout=300,
-    )
-
-
-def ran(folder):
-    return [line.split() for line in (folder / "ran.txt").read_text().splitlines()]
-
-
-@pytest.fixture(scope="module")
-def alone(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("alone")
-    run_script(folder, 1).check_returncode()
-    return json.loads((folder / "rows0.json").read_text())
-
-
-def test_two_ranks_give_the_rows_of_one_process(alone, tmp_path):
-    run_script(tmp_path, 2).check_returncode()
-    for rank in "01":
-        assert json.loads((tmp_path / f"rows{rank}.json").read_text()) == alone
-    assert {rank for rank, _ in ran(tmp_path)} == {"0", "1"}
-    assert len(ran(tmp_path)) == len(alone) == 16
-
-
-@pytest.mark.parametrize(("before", "after"), [(1, 2), (2, 1)])
-def test_killed_halfway_it_loses_no_finished_trial_and_repeats_none(before, after, alone, tmp_path):
-    assert run_script(tmp_path, before, "8").returncode != 0
-    lines = (tmp_path / "journal.jsonl").read_text().splitlines()[1:]
-    finished = {repr(json.loads(line)["metrics"]["metric"]) for line in lines}
-    assert 8 <= len(finished) < 16
-    assert len(ran(tmp_path)) - len(finished) < before  # only another rank's may be in flight
-    (tmp_path / "ran.txt").unlink()
-    run_script(tmp_path, after).check_returncode()
-    assert json.loads((tmp_path / "rows0.json").read_text()) == alone
-    assert len(ran(tmp_path)) == 16 - len(finished)
-    assert not finished & {output for _, output in ran(tmp_path)}
 
 
 def test_a_number_in_the_metrics_closure_is_part_of_the_sweep(tmp_path):

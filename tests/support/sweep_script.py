@@ -24,7 +24,7 @@ def metric(net):
     output = float(net(torch.randn(4)).sum())
     with open(folder / "ran.txt", "a") as log:
         log.write(f"{rank} {output!r}\n")
-    time.sleep(0.1)  # so that no rank takes all trials before another has started
+    time.sleep(0.03)  # so that no rank takes all trials while another waits for its first
     return output
 
 

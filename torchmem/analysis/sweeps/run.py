@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import csv
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing, nullcontext
 from os import PathLike
-from threading import Lock
 from typing import Any
 
 from torch import nn
 from tqdm.auto import tqdm
 
 from torchmem import _checks
+from torchmem.analysis.sweeps.backlog import Backlog
+from torchmem.analysis.sweeps.follower import follow
 from torchmem.analysis.sweeps.journal import Journal
-from torchmem.analysis.sweeps.ranks import Exchange, Ranks
-from torchmem.analysis.sweeps.trials import CAPTURED, Metric, Result, Study
+from torchmem.analysis.sweeps.leader import leading
+from torchmem.analysis.sweeps.ranks import mailbox_of_job, named_ranks
+from torchmem.analysis.sweeps.trials import Metric, Study
 
 Grid = Mapping[str, Iterable[Any]]
 
@@ -41,12 +43,15 @@ def sweep(
     path: str | PathLike[str] | None = None,
     *,
     progress: bool = True,
+    local: bool = False,
+    timeout: float = 1800.0,
     **options: Any,
 ) -> SweepRows:
     """Convert ``model`` for every point of ``grid`` and every seed, and evaluate ``metric(net)``.
 
-    Under ``torchrun``, the processes share the trials, and each returns all rows. A trial that
-    raises has the exception in its ``error`` column, and the rest go on.
+    Under ``torchrun`` or in a process group, the processes share the trials, and each returns all
+    rows. A trial that raises has the exception in its ``error`` column, and the rest go on. The
+    trial of a process that dies is run again by another.
 
     Args:
         metric: Returns a number, which becomes the column ``metric``, or a dict of numbers.
@@ -57,63 +62,40 @@ def sweep(
         path: A file that gets each trial as it ends. If it exists, the sweep resumes from it;
             the file of a sweep with another model, metric, grid, seeds or options is refused.
         progress: Whether to show a progress bar.
+        local: Whether to run every trial in this process, whatever other ranks there are. Needed
+            where only some ranks make the call.
+        timeout: The seconds to wait for every rank to make the call, and for a sign of life from
+            rank 0. It does not limit how long a trial takes.
         options: Settings that hold for every trial, by the same names as in ``grid``.
+
+    Raises:
+        TimeoutError: If a rank does not make the call, or rank 0 falls silent, for ``timeout``.
+        ConnectionError: If rank 0, or the store of the process group, has gone.
     """
-    study, ranks = Study(model, metric, grid, seeds, options), Ranks()
+    study = Study(model, metric, grid, seeds, options)
+    progress, timeout = _checks.flag("progress", progress), _checks.positive("timeout", timeout)
     identity = study.identity()
-    for rank, theirs in enumerate(identities := ranks.from_all(identity)):
-        compared = (name for name in identity if name != CAPTURED)
-        if differences := [name for name in compared if theirs[name] != identities[0][name]]:
-            raise ValueError(
-                f"rank {rank} differs from rank 0 in its {' and '.join(differences)}; every rank "
-                "must load the same weights and make the same call"
-            )
-    results = None
-    if ranks.rank == 0:
-        results = _lead(study, ranks, path, identity, _checks.flag("progress", progress))
-    elif refusal := ranks.from_first(None):
-        raise ValueError(refusal)
-    else:
-        _work(study, ranks.exchange)
-    rows = SweepRows(study.rows(ranks.from_first(results)))
-    if ranks.rank == 0 and (errors := [row["error"] for row in rows if row["error"]]):
+    mailbox = None if _checks.flag("local", local) else mailbox_of_job(timeout)
+    if mailbox is not None and mailbox.rank:
+        return SweepRows(study.rows(follow(mailbox, identity, study.run)))
+
+    with ExitStack() as stack:
+        leader = None if mailbox is None else stack.enter_context(leading(mailbox, identity))
+        total = len(study.trials)
+        journal = stack.enter_context(closing(Journal(path, identity, total)))
+        done = len(journal.results)
+        bar = tqdm(desc="sweep", total=total, initial=done, unit=" trials", disable=not progress)
+        backlog = Backlog(journal, total, stack.enter_context(bar).update)
+        with nullcontext() if leader is None else leader.serving(backlog):
+            while (index := backlog.wait_for_one()) is not None:
+                backlog.finish(index, study.run(index))
+        results = [journal.results[index] for index in range(total)]
+        if leader is not None:
+            leader.publish(results)
+
+    if leader is not None and leader.lost:
+        _checks.warn(f"{named_ranks(leader.lost)} stopped answering, and the others ran the rest")
+    rows = SweepRows(study.rows(results))
+    if errors := [row["error"] for row in rows if row["error"]]:
         _checks.warn(f"{len(errors)} of {len(rows)} trials failed, the first with {errors[0]}")
     return rows
-
-
-def _work(study: Study, exchange: Exchange) -> None:
-    index = exchange(None, None)
-    while index is not None:
-        index = exchange(index, study.run(index))
-
-
-def _lead(
-    study: Study,
-    ranks: Ranks,
-    path: str | PathLike[str] | None,
-    identity: dict[str, str],
-    progress: bool,
-) -> list[Result]:
-    total = len(study.trials)
-    try:
-        journal = Journal(path, identity, total)
-    except (OSError, ValueError) as refusal:
-        ranks.from_first(str(refusal))  # or the other ranks would wait for ever
-        raise
-    ranks.from_first(None)
-    pending = iter([index for index in range(total) if index not in journal.results])
-    done, lock = len(journal.results), Lock()
-    bar = tqdm(desc="sweep", total=total, initial=done, unit=" trials", disable=not progress)
-
-    def exchange(index: int | None, result: Result | None) -> int | None:
-        with lock:
-            if index is not None and result is not None:
-                journal.add(index, result)
-                bar.update()
-            return next(pending, None)
-
-    with closing(journal), bar:
-        served = ranks.serve(exchange)
-        _work(study, exchange)
-        served.result()
-    return [journal.results[index] for index in range(total)]
