@@ -26,12 +26,18 @@ def seconds(work: Callable[[], object], budget: float = 3.0) -> float:
     return statistics.median(times)
 
 
-def against(work: Callable[[], object], baseline: Callable[[], object]) -> tuple[float, float]:
-    """Seconds of ``work``, and its ratio to ``baseline``, in turns so that drift hits both."""
-    work()
+def against(
+    work: Callable[[], object], baseline: Callable[[], object], budget: float = 3.0
+) -> tuple[float, float]:
+    """Seconds of ``work``, and its ratio to ``baseline``, in turns so that drift hits both.
+
+    Work that takes over a second needs no warm-up, and is run three times and not five.
+    """
     pairs: list[tuple[float, float]] = []
-    while len(pairs) < 5 or sum(map(sum, pairs)) < 4:
-        time = once(work)
+    first = once(work)
+    slow = first > 1
+    while len(pairs) < (3 if slow else 5) or sum(map(sum, pairs)) < budget:
+        time = first if slow and not pairs else once(work)
         baseline()  # to bring its own data back into the cache
         pairs.append((time, once(baseline)))
     return statistics.median(a for a, _ in pairs), statistics.median(a / b for a, b in pairs)
@@ -51,13 +57,33 @@ def peak_megabytes(net: torch.nn.Module, x: torch.Tensor, repeat: int = 1) -> fl
             return pool.apply(_peak, (path, repeat))
 
 
+def peak_of_writing(
+    build: Callable[[], tuple[torch.nn.Module, torch.Tensor]],
+) -> tuple[float, float]:
+    """Megabytes of a model's weights, and how far converting and running it lifts a fresh process."""
+    if not Path("/proc/self/clear_refs").exists():
+        return float("nan"), float("nan")
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(_writing_peak, (build,))
+
+
 def _peak(path: Path, repeat: int) -> float:
+    net, x = torch.load(path, weights_only=False)
+    x = torch.cat([x] * repeat)
+    return _rise(lambda: net(x))
+
+
+def _writing_peak(build: Callable[[], tuple[torch.nn.Module, torch.Tensor]]) -> tuple[float, float]:
+    model, x = build()
+    weights = sum(parameter.nbytes for parameter in model.parameters()) / 2**20
+    return weights, _rise(lambda: model.to_memristive(progress=False)(x))
+
+
+def _rise(work: Callable[[], object]) -> float:
     def megabytes(key: str) -> float:
         return int(re.findall(rf"{key}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
-    net, x = torch.load(path, weights_only=False)
-    x = torch.cat([x] * repeat)
     Path("/proc/self/clear_refs").write_text("5")  # resets the high-water mark
     loaded = megabytes("VmRSS")
-    net(x)
+    work()
     return megabytes("VmHWM") - loaded

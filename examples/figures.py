@@ -60,7 +60,7 @@ def chip_figure(folder: Path) -> None:
     tm.plot.crossbar(written, ax=axes[0])
     axes[2].sharey(axes[1])
     tm.plot.weights(blind, model, ax=axes[1]).set_title("Fluxes set blindly")
-    tm.plot.weights(written, model, ax=axes[2]).set_title("Written by feedback")
+    tm.plot.weights(written, model, ax=axes[2]).set_title("Written, with stuck cells remapped")
     save(figure, folder, "chip")
 
 

@@ -12,7 +12,7 @@ import torchmem as tm
 
 PACKAGE = Path(tm.__file__).parent
 FLOORS = [  # from the ground up
-    {"_checks", "_table", "_tensors", "_former_names", "errors"},
+    {"_checks", "_progress", "_table", "_tensors", "_former_names", "errors"},
     {"memristors"},
     {"circuit"},
     {"dynamics"},

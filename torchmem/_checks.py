@@ -15,6 +15,8 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor, nn
 
+from torchmem._tensors import is_finite
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -101,8 +103,7 @@ def known_keywords(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def finite(name: str, values: Tensor) -> None:
-    # A sum is many times faster than isfinite, and is finite only if every term is.
-    if values.detach().sum().isfinite():
+    if is_finite(values):
         return
     bad = ~values.isfinite()
     if bad.any():

@@ -1,5 +1,7 @@
 """Small tensor functions that every floor uses."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -12,3 +14,8 @@ def max_norm(values: Tensor) -> Tensor:
 def largest(values: Tensor) -> float:
     """max |values|, and 0 for an empty tensor."""
     return abs(float(max_norm(values))) if values.numel() else 0.0
+
+
+def is_finite(values: Tensor) -> bool:
+    """Many times faster than ``isfinite``. It may also say no to values whose sum overflows."""
+    return math.isfinite(values.detach().sum().item())

@@ -52,7 +52,7 @@ def test_each_converted_layer_is_compared_with_the_one_in_its_place(case):
     assert all(layer.error < 1e-4 and layer.own_error < 1e-4 for layer in comparison.layers)
 
 
-@pytest.mark.parametrize("case", [case for case in CASES if case != "every block"])
+@pytest.mark.parametrize("case", CASES)
 def test_they_are_programmed_from_the_layers_in_their_places(case):
     build, parts, names = CASES[case]
     model, x = build(), torch.randn(3, 2, 4)
@@ -72,12 +72,15 @@ def test_the_plot_of_weights_finds_the_layer_and_its_norm():
     assert relative_error(written, target) < 1e-4
 
 
-def test_a_layer_that_was_built_by_hand_is_compared_in_its_place():
+def test_a_layer_that_was_built_by_hand_is_matched_in_its_place():
     model = mlp(4, 4, 4, 2)
     net = partly(model, ["2"], tm.MemristiveLinear.from_linear)
     (layer,) = tm.compare(model, net, torch.randn(3, 4)).layers
     assert layer.name == "2"
     assert layer.own_error < 1e-4
+    model[2].weight.data.neg_()
+    tm.Programmer(net).program(model)
+    assert relative_error(net[2].weight, model[2].weight) < 1e-4
 
 
 def test_a_conversion_inside_a_wrapper_is_still_matched_by_its_own_names():

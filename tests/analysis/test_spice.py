@@ -150,9 +150,15 @@ def test_a_modules_name_stays_inert_text(ngspice):
     assert ngspice(odd) == ngspice(plain)
 
 
+class Unbounded(TanhMemristor):
+    def spice(self, flux):
+        return f"2 + tanh(min({flux}, {math.inf}))"
+
+
 @pytest.mark.parametrize(
     ("build", "message"),
     [
+        (lambda: mlp(2, 2).to_memristive(Unbounded()), "'0': Unbounded.spice wrote 'inf'"),
         (lambda: mlp(2, 2).to_memristive(TanhMemristor()), "'0': TanhMemristor has no SPICE form"),
         (lambda: mlp(2, 2, 2, activation=nn.Softshrink).to_memristive(), "Softshrink has no"),
         (lambda: converted(2, 2, read_noise=0.1), "read_noise of layer '0'.*noiseless=True"),

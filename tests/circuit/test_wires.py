@@ -9,7 +9,7 @@ from torch import nn
 from torch.nn.functional import pad
 
 import torchmem as tm
-from tests.support import mlp, relative_error
+from tests.support import counted_slopes, mlp, relative_error
 from torchmem import Imperfections
 from torchmem.circuit.wires import tile_potentials, tile_transfer
 
@@ -114,12 +114,56 @@ def test_each_group_of_a_convolution_has_wires_of_its_own():
     assert relative_error(tm.configure(layer, engine="closed_form")(x), integrated) < 1e-6
 
 
-def test_a_large_transient_is_refused_and_points_to_the_closed_form():
-    net = wired(mlp(64, 40, 2), 1, (32, 32), write=False)
-    with pytest.raises(ValueError, match=r"limited to 4,096.*5,364.*engine='closed_form'"):
-        net(torch.ones(64))
+def test_beyond_the_transients_limit_the_outputs_follow_from_lemma_1():
+    net, x = wired(mlp(64, 40, 2), 1, (32, 32), write=False), torch.ones(64)
+    assert relative_error(net(x), tm.to_digital(net)(x)) < 1e-6
+    assert "circuit 0, with over 4,096 memristors" in repr(tm.summary(net))
+    with pytest.raises(ValueError, match=r"limited to 4,096.*5,364.*net\(x\) and cost work"):
+        net.simulate(x)
+
+
+def test_a_small_wired_circuit_is_integrated_unless_its_batch_is_large():
+    net = wired(mlp(4, 4, 2), 50, None, write=False)
+    for samples, integrated in ((2, True), (2000, False)):
+        with counted_slopes() as slopes:
+            y = net(torch.ones(samples, 4))
+        assert bool(slopes) == integrated
+        assert relative_error(y, tm.to_digital(net)(torch.ones(4))) < 1e-5
+
+
+@pytest.mark.parametrize("activation", [nn.Tanh, nn.ReLU])
+@pytest.mark.parametrize("tau", [None, 0.05])
+def test_the_cost_at_rest_is_within_its_stated_error_of_the_integrated_one(
+    activation, tau, monkeypatch
+):
+    net = wired(mlp(7, 6, 3, activation=activation), 150, (6, 4), tau=tau, write=False)
+    integrated = tm.cost(net, x := torch.randn(3, 7).clamp(-1, 1))
+    monkeypatch.setattr("torchmem.nn.wiring.MOST_MEMRISTORS", 10)
+    resting = tm.cost(net, x)
+    assert integrated.energy_error < resting.energy_error < (0.002 if tau is None else 0.03)
+    assert "energies are within about" in repr(resting)
+    for name in ("energy", "wire_energy"):
+        wanted = getattr(integrated, name)
+        assert getattr(resting, name) == pytest.approx(wanted, rel=resting.energy_error, abs=0)
+    assert 1 <= resting.peak_power / integrated.peak_power < 1.1  # ideal wires let it rise more
+
+
+def test_compensation_is_never_worse_than_none_and_names_a_narrow_range():
+    model, narrow = mlp(100, 50, 10), tm.HPMemristor(r_on=1800, r_off=2500)
+    chip = {"imperfections": Imperfections(wire_resistance=2.0), "tile": (128, 128)}
+    plain = model.to_memristive(narrow, **chip)
+    with pytest.warns(tm.AccuracyWarning, match="r_off=2500.* is too narrow for these wires"):
+        net = model.to_memristive(narrow, **chip, compensate_wires=True)
+    for x in (torch.rand(200, 100), torch.randn(200, 100)):
+        assert (net(x) - model(x)).norm() <= (plain(x) - model(x)).norm()
+
+
+def test_wires_that_could_never_run_are_refused_at_conversion():
+    flaws = Imperfections(wire_resistance=1, timing_skew=0.01)
+    with pytest.raises(ValueError, match=r"limited to 4,096.*5,364.*timing_skew"):
+        mlp(64, 40, 2).to_memristive(HP, imperfections=flaws, write=False)
     with pytest.raises(ValueError, match=r"too large to solve.*tile="):
-        wired(mlp(2000, 100), 1, None, write=False, engine="closed_form")(torch.ones(2000))
+        wired(mlp(2000, 100), 1, None, write=False, engine="closed_form")
 
 
 @pytest.mark.parametrize("schedule", ["serial", "parallel"])

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchmem as tm
-from tests.support import KinkedMemristor, NanoMemristor, TanhMemristor
+from tests.support import KinkedMemristor, NanoMemristor, TanhMemristor, mlp, relative_error
 
 
 def law(curve, bounds=(1.0, 3.0)):
@@ -112,3 +112,14 @@ def test_a_steep_law_is_accepted_and_a_jump_in_it_is_not(ratio, start):
 def test_a_small_jump_or_cusp_is_refused_wherever_it_lies(fault, where):
     with pytest.raises(ValueError, match="Lipschitz"):
         law(lambda f: 2 + 0.9 * torch.tanh(f - where) + 0.01 * fault(f - where)).check()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("ratio", [1e3, 5e4, 1e6])
+def test_a_steep_law_holds_its_weights_below_its_spike(ratio, dtype):
+    model, x = mlp(3, 4, 2).to(dtype), torch.randn(5, 3, dtype=dtype)
+    net = model.to_memristive(steep(ratio))
+    assert relative_error(net(x), model(x)) < 1e-4
+    fresh = mlp(3, 4, 2).to(dtype).to_memristive(steep(ratio), write=False)
+    fresh.load_state_dict(net.state_dict())
+    assert torch.equal(fresh(x), net(x))

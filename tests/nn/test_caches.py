@@ -62,6 +62,23 @@ def test_no_change_leaves_a_stale_cache(change):
     assert torch.equal(observe(net), observe(afresh(net)))
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda net: setattr(net[0], "activation", torch.nn.ReLU()),
+        lambda net: net.add_module("after", torch.nn.ReLU()),
+        lambda net: net.__setitem__(1, mlp(30, 20).to_memristive(write=False)[0]),
+        lambda net: tm.set_imperfections(net, tm.Imperfections(offset=0.1)),
+    ],
+)
+def test_no_change_leaves_a_stale_plan(change):
+    net, x = mlp(*WIDTHS).to_memristive(write=False), torch.randn(2, 40)
+    before = net(x)
+    change(net)
+    assert not torch.equal(net(x), before)
+    assert torch.equal(net(x), copy.deepcopy(net)(x))
+
+
 def test_a_change_to_the_law_itself_is_noticed():
     class Adjustable(TanhMemristor):
         steepness = 1.0

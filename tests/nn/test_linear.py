@@ -88,7 +88,8 @@ def test_derived_values_are_read_only(name):
     before = getattr(layer, name).clone()
     with pytest.raises(AttributeError, match="derived"):
         setattr(layer, name, nn.Parameter(before))
-    getattr(layer, name).zero_()
+    with pytest.warns(tm.AccuracyWarning, match="is a copy"):
+        getattr(layer, name).zero_()
     assert torch.equal(getattr(layer, name), before)
 
 

@@ -191,3 +191,42 @@ def test_new_weights_under_old_converter_ranges_warn():
     model[0].weight.data *= 4
     with pytest.warns(tm.AccuracyWarning, match="calibrate"):
         tm.Programmer(net).program(model)
+
+
+def staircase():
+    """As a fit to noisy measurements is: steep steps, and flat stretches between them."""
+    pulses = torch.arange(200.0)
+    curve = 1 + sum(((pulses - centre) / 2.5).sigmoid() for centre in range(20, 200, 32))
+    return tm.TabulatedMemristor(pulses * 1e-3, 1e-5 * curve)
+
+
+@pytest.mark.parametrize(("law", "variation"), [(tm.HPMemristor(), 1.0), (staircase(), 0.1)])
+def test_a_cell_that_circles_its_target_is_brought_in(law, variation):
+    model = mlp(30, 20, 5)
+    net = model.to_memristive(law, imperfections=Imperfections(variation=variation), seed=0)
+    assert tm.summary(net).pulses < 30 * tm.summary(net).memristors
+    for layer, entry in zip(net, tm.summary(net).crossbars, strict=True):
+        written = layer.switches & (layer.faults == 0)
+        assert ((layer.memductance / layer.target - 1)[written].abs() < 0.01).all()
+        assert entry.out_of_range > 0 or variation < 1
+    assert weight_error(net, model) < (0.3 if variation == 1 else 0.01)
+
+
+def test_ranges_that_were_calibrated_on_stuck_cells_warn_when_those_are_made_up_for():
+    model, flaws = mlp(8, 8), Imperfections(adc_bits=8, **STUCK)
+    net = model.to_memristive(imperfections=flaws, calibration=torch.ones(1, 8), write=False)
+    with pytest.warns(tm.AccuracyWarning, match="stuck cells.*calibrate"):
+        tm.Programmer(net).program(model)
+
+
+def test_a_failure_in_a_later_circuit_leaves_the_earlier_ones_and_reports_on_all():
+    net = mlp(3, 3, 3, 3).to_memristive(coupled=False)
+    before, programmer = state_of(net), tm.Programmer(net, [0.5, 1e-5, 0.5], max_pulses=8)
+    with pytest.raises(tm.WriteError, match="layer '2'") as failure:
+        programmer.program(mlp(3, 3, 3, 3))
+    assert [bool(layer.pulses.any()) for layer in failure.value.report.layers] == [
+        True,
+        True,
+        False,
+    ]
+    assert unchanged(net, before)

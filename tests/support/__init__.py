@@ -1,14 +1,18 @@
 """Builders and measures that many tests share."""
 
 import json
+import math
+from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
+from unittest import mock
 
 import torch
 from hypothesis import strategies as st
 from torch import nn
 
 import torchmem as tm
+from torchmem.dynamics.transient import Transient
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 APPLICATION1 = json.loads((FIXTURES / "application1.json").read_text())
@@ -104,6 +108,20 @@ def inputs_for(net, samples=2):
     generator = torch.Generator().manual_seed(1)
     first = net.layers[0]
     return 2 * torch.rand(samples, first.in_features, generator=generator).to(first.flux) - 1
+
+
+@contextmanager
+def counted_slopes(most=math.inf):
+    """Collects the (phase, τ) of every slope that a solver asks of a transient."""
+    calls, real = [], Transient._slope_once
+
+    def counting(self, phase, progress, state):
+        calls.append((self.circuit.signal.phases.index(phase), self.circuit.signal.tau))
+        assert len(calls) <= most, "too many solver stages"
+        return real(self, phase, progress, state)
+
+    with mock.patch.object(Transient, "_slope_once", counting):
+        yield calls
 
 
 def state_of(module):

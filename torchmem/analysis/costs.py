@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,8 +13,8 @@ from torch import Tensor, nn
 from torchmem import _checks
 from torchmem._table import table
 from torchmem.convert.summary import digital_layers
-from torchmem.dynamics.inference import chunk_size, infer
-from torchmem.dynamics.power import Dissipation, dissipation
+from torchmem.dynamics.inference import in_chunks, infer
+from torchmem.dynamics.power import TOLERANCE, Dissipation, dissipation, dissipation_at_rest
 from torchmem.nn.interception import run_intercepted
 from torchmem.nn.sequential import circuits_of
 from torchmem.nn.wiring import Call, Wiring
@@ -54,12 +55,15 @@ class Cost:
 
     Attributes:
         left_out: What none of the figures include.
+        energy_error: The estimated relative error of the energies. It is larger than 1e-4 where
+            wires on many memristors are solved at rest, and not integrated.
     """
 
     layers: tuple[LayerCost, ...]
     peak_power: float
     latency: float
     left_out: tuple[str, ...]
+    energy_error: float = TOLERANCE
 
     def _sum(self, name: str) -> float:
         return math.fsum(getattr(layer, name) for layer in self.layers)
@@ -110,7 +114,10 @@ class Cost:
             | {head: getattr(part, key) for head, key in columns.items() if getattr(self, key)}
             for name, part in parts
         ]
-        return f"{table(rows)}\nPer inference. Left out: {'; '.join(self.left_out)}."
+        note = ""
+        if self.energy_error > TOLERANCE:
+            note = f" Wires are solved at rest; energies are within about {self.energy_error:.2%}."
+        return f"{table(rows)}\nPer inference.{note} Left out: {'; '.join(self.left_out)}."
 
 
 @dataclass
@@ -156,6 +163,7 @@ def cost(
         if rate is not None and not 0 <= _checks.number(name, rate) < math.inf:
             raise ValueError(f"{name} must be finite and at least 0, got {rate}")
     tallies = {wiring.members[0].layer: _Tally(wiring) for wiring in circuits_of(net)}
+    too_wired, warned = any(tally.wiring.is_too_wired for tally in tallies.values()), False
 
     def measure(call: Call) -> list[Tensor]:
         circuit = call.circuit().with_periphery(read_noise=0.0)
@@ -167,10 +175,15 @@ def cost(
             )
         tally.signals += 0 if call.group else len(call.samples)
         tally.duration = circuit.signal.duration
-        size = max(1, chunk_size(circuit, call.samples) // 4)
-        for chunk in call.samples.split(size) if len(call.samples) else ():
-            tally.parts.setdefault(call.group, []).append(dissipation(circuit, chunk))
-        return infer(circuit, call.samples, "ode", every_stage=True, check_input=int)
+        if len(call.samples):
+            nonlocal warned
+            warned = warned or call.wiring.check_voltages(circuit, call.samples)
+            resting = too_wired and circuit.has_wires and not circuit.why_flux_stays
+            work = partial(dissipation_at_rest if resting else dissipation, circuit)
+            like = circuit.without_wires() if resting else circuit
+            tally.parts.setdefault(call.group, []).extend(in_chunks(work, like, call.samples))
+        engine = "ode" if circuit.why_flux_stays else "closed_form"
+        return infer(circuit, call.samples, engine, every_stage=True, check_input=int)
 
     run_intercepted(net, x, measure)
     first = x[0] if isinstance(x, tuple) else x
@@ -183,12 +196,14 @@ def cost(
     ]
     parts = {"neuron_power": "neurons", "dac_energy": "DACs", "adc_energy": "ADCs"}
     left_out = [f"{parts[name]} (give {name})" for name, rate in rates.items() if rate is None]
+    parts_of_all = (p for tally in tallies.values() for ps in tally.parts.values() for p in ps)
     digital = "layers that stay digital, and " * bool(digital_layers(net))
     return Cost(
         tuple(layers),
         peak_power=max(sum(tally.peaks("circuit_peak_power", None)) for tally in tallies.values()),
         latency=sum(tally.signals * tally.duration for tally in tallies.values()) / inferences,
         left_out=(*left_out, *_ALWAYS_LEFT_OUT, f"{digital}digital steps between circuits"),
+        energy_error=max((part.error for part in parts_of_all), default=TOLERANCE),
     )
 
 

@@ -33,9 +33,12 @@ class _Drift:
     is found by integrating the circuit, and found again wherever the flux has got to.
     """
 
+    _unchecked = False
+
     def __init__(self, net: nn.Module, x: Tensor) -> None:
-        self.net, self._x = net, x
+        self.net, self._x, self._unchecked = net, x, True
         self.reference, self._shapes = self._run({})
+        self._unchecked = False
         self.start = x.new_zeros(sum(g.numel() for g in self._shapes.values()), dtype=torch.float64)
 
     @cached_property
@@ -69,8 +72,10 @@ class _Drift:
 
         def from_gains(call: Call) -> list[Tensor]:
             circuit = precise_circuit(call).with_periphery(read_noise=0.0, adc=None)
+            if self._unchecked and call.wiring.check_voltages(circuit, call.samples.double()):
+                self._unchecked = False
             drives, fluxes = disturb(circuit, call.samples.double(), gains_of(call, circuit, gains))
-            stays = call.wiring.why_flux_stays(circuit) is not None
+            stays = circuit.why_flux_stays is not None
             for total, flux in zip(gains_of(call, circuit, left), fluxes, strict=True):
                 total += flux * stays
             return drives

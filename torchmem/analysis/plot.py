@@ -261,7 +261,7 @@ def crossbar(net: nn.Module, layer: int = 0, ax: Axes | None = None) -> Axes:
 def weights(net: nn.Module, model: nn.Module, layer: int = 0, ax: Axes | None = None) -> Axes:
     """The weights on the chip against those of ``model``; of a large layer, an even selection."""
     found = _layer(net, layer)
-    origin = origins_in(model, members_of(net))[layer]
+    origin = origins_in(model, members_of(net), net)[layer]
     norm = None if origin.norm is None else model.get_submodule(origin.norm)
     target = _numpy(weights_of(model.get_submodule(origin.layer), norm, origin.layer)[0])
     written = _numpy(found.weight)

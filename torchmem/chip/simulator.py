@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,22 +15,23 @@ from torchmem.chip.terminals import Block, Relay
 from torchmem.circuit import wires
 from torchmem.circuit.crossbar import Crossbar
 from torchmem.circuit.signal import BlockSignal
-from torchmem.circuit.solver import Solver
-from torchmem.dynamics.path import Flow, Function, Link, advance, flow
+from torchmem.dynamics.path import Flow, Link, flow
+from torchmem.dynamics.pulse import Tolerance, advance
 from torchmem.nn.handle import Handle
+from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.sequential import circuits_of
 from torchmem.nn.wiring import Member, Wiring
 
 # Feedback corrects what a write pulse misses, but a read has nothing to correct it.
-_PULSE_SOLVER = Solver(rtol=1e-7, atol=1e-9)
-_BLOCK_SOLVER = Solver(rtol=1e-10, atol=1e-12)
+_PULSE = Tolerance(relative=1e-7, absolute=1e-9)
+_READ = Tolerance(relative=1e-10, absolute=1e-12)
 
 
 class _Array:
     """One layer of the chip, with a float64 flux of its own."""
 
     def __init__(self, member: Member) -> None:
-        self.layer, self.crossbar = member.layer, member.crossbar()
+        self.layer, self.crossbar = member.layer, member.crossbar(keep=False)
         self.flaws = member.flaws
         self.noise = member.hardware.noise("programming")
         self.flux = self.crossbar.flux.to(torch.float64, copy=True)
@@ -40,10 +41,12 @@ class _Array:
         if resistance := self.crossbar.wire_resistance:
             self.series = wires.series_resistance(resistance, self.crossbar.tiling, self.flux)
 
-    def memductance(self, cells: Tensor) -> Function:
-        """W of these memristors as a function of their excursion from where they are now."""
-        flux, law = self.flux.take(cells), self.crossbar.memductance_of(cells)
-        return lambda excursion: law(flux + excursion)
+    def link(self, cells: Tensor, relay: Callable[[Tensor], Tensor] | None = None) -> Link:
+        """These memristors as they are now."""
+        bar = self.crossbar
+        defects = bar.defects and bar.defects.select(lambda values: values.take(cells).double())
+        series = None if self.series is None else self.series.take(cells)
+        return Link(bar.memristor, bar.flux_scale, self.flux.take(cells), defects, series, relay)
 
     def measured(self, currents: Tensor, repeats: int) -> Tensor:
         """The mean of ``repeats`` noisy measurements, drawn as the one normal number that it is."""
@@ -93,18 +96,23 @@ class SimulatedChip:
 
     def store(self) -> None:
         """Put the chip's fluxes into the network's buffers."""
-        for array in self._arrays:
-            Handle("", array.layer).store(array.flux)
-            if array.pulsed is not None and array.layer.age is not None:
-                array.layer.age = array.layer.age * ~array.pulsed
+        for change in self.changes():
+            change()
+
+    def changes(self) -> list[Callable[[], None]]:
+        """What ``store`` does, as steps that hold on to no more than the network will."""
+        return [
+            partial(_store, array.layer, array.flux.to(array.layer.flux.dtype), array.pulsed)
+            for array in self._arrays
+        ]
 
     def set_relays(self, relays: Sequence[Relay]) -> None:
         self._relays = relays
 
     def pulse(self, paths: Paths, voltages: Tensor, duration: float) -> Tensor:
         places = self._places(paths)
-        links, rest = self._links(paths, places), [torch.zeros_like(voltages) for _ in places]
-        moved, energy = advance(links, rest, voltages, duration, _PULSE_SOLVER)
+        links = self._links(paths, places)
+        moved, energy = advance(links, voltages, duration, _PULSE)
         self.energy += energy
         for at, (array, cells) in enumerate(places):
             if spread := array.flaws.write_noise:
@@ -112,7 +120,7 @@ class SimulatedChip:
             array.move(cells, moved[at])
             if array.pulsed is not None:
                 array.pulsed.view(-1).index_fill_(0, cells, True)
-        return self._measured(places, flow(links, voltages, moved).currents, repeats=1)
+        return self._measured(places, flow(_moved(links, moved), voltages).currents, repeats=1)
 
     def block(self, paths: Paths, signal: Block) -> Tensor:
         places = self._places(paths)
@@ -132,7 +140,7 @@ class SimulatedChip:
             closed = torch.ones_like(cells, dtype=torch.bool)
             if layer != paths.layers[-1]:
                 closed = rows != paths.rows(layer)[:, None] + array.crossbar.outputs
-            conducting = array.memductance(cells)(transit.moved[at][:, None]) * closed
+            conducting = array.link(cells).memductance(transit.moved[at][:, None]) * closed
             voltage = transit.middle.columns[at][:, None]
             currents.append(array.measured(conducting * voltage, signal.repeats))
             array.move(cells, transit.left[at][:, None] * closed)
@@ -159,11 +167,12 @@ class SimulatedChip:
         block = BlockSignal(signal.tau, self._skew)
         for phase in block.phases:
             duration = phase.length * block.tau
-            ended, energy = advance(links, moved[-1], phase.sign * source, duration, _BLOCK_SOLVER)
-            moved.append(ended)
+            now = _moved(links, moved[-1])
+            gained, energy = advance(now, phase.sign * source, duration, _READ)
+            moved.append([before + more for before, more in zip(moved[-1], gained, strict=True)])
             self.energy += signal.repeats * energy
         left = [signal.repeats * flux for flux in moved[4]]
-        return _Transit(flow(links, source, moved[2]), moved[2], left)
+        return _Transit(flow(_moved(links, moved[2]), source), moved[2], left)
 
     def _places(self, paths: Paths) -> list[tuple[_Array, Tensor]]:
         arrays = ((layer, self._arrays[layer]) for layer in paths.layers)
@@ -176,8 +185,7 @@ class SimulatedChip:
             if layer != paths.layers[-1]:
                 neuron = self._relays[layer]
                 relay = partial(neuron, offset=array.flaws.offset - neuron.trim)
-            series = None if array.series is None else array.series.take(cells)
-            links.append(Link(array.memductance(cells), array.crossbar.flux_scale, series, relay))
+            links.append(array.link(cells, relay))
         return links
 
     @staticmethod
@@ -186,3 +194,13 @@ class SimulatedChip:
     ) -> Tensor:
         pairs = zip(places, currents, strict=True)
         return torch.stack([array.measured(current, repeats) for (array, _), current in pairs], 1)
+
+
+def _store(layer: CrossbarLayer, flux: Tensor, pulsed: Tensor | None) -> None:
+    Handle("", layer).store(flux)
+    if pulsed is not None and layer.age is not None:
+        layer.age = layer.age * ~pulsed
+
+
+def _moved(links: Sequence[Link], excursions: Sequence[Tensor]) -> list[Link]:
+    return [link.moved_by(flux) for link, flux in zip(links, excursions, strict=True)]

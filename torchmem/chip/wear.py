@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchmem import _checks
+from torchmem import _checks, _progress
 from torchmem.circuit.network import Circuit
 from torchmem.dynamics.disturb import disturb, no_gain
 from torchmem.memristors.base import flux_at
@@ -72,14 +72,17 @@ def stream(net: nn.Module, x: Tensor) -> Any:
     """
     crossbar_layers(net)
     gains: Gains = {}
+    warned = False
     circuits: dict[tuple[CrossbarLayer, int], tuple[Circuit, bool]] = {}
 
     def in_order(call: Call) -> list[Tensor]:
+        nonlocal warned
         key = call.wiring.members[0].layer, call.group
         if key not in circuits:
             circuit = precise_circuit(call)
-            circuits[key] = circuit, call.wiring.why_flux_stays(circuit) is not None
+            circuits[key] = circuit, circuit.why_flux_stays is not None
         circuit, stays = circuits[key]
+        warned = warned or call.wiring.check_voltages(circuit, call.samples.double())
         gained, rows = gains_of(call, circuit, gains), []
         for sample in call.samples.double().split(1):
             drives, left = disturb(circuit, sample, gained)
@@ -88,7 +91,9 @@ def stream(net: nn.Module, x: Tensor) -> Any:
                 total += flux
         return [torch.cat(drives) for drives in zip(*rows, strict=True)]
 
-    outputs = [run_intercepted(net, sample, in_order) for sample in checked_batch(x).split(1)]
+    samples = checked_batch(x).split(1)
+    label = "streaming (lifetime extrapolates this faster)"
+    outputs = _progress.mapped(lambda one: run_intercepted(net, one, in_order), samples, label)
     keep(gains)
     return torch.cat(outputs) if isinstance(outputs[0], Tensor) else outputs
 
@@ -103,7 +108,7 @@ def age(net: M, seconds: float) -> M:
     if not 0 <= _checks.number("seconds", seconds) < math.inf:
         raise ValueError(f"seconds must be finite and at least 0, got {seconds}")
     drifting = [handle for handle in handles_of(net) if handle.layer.age is not None]
-    if not drifting:
+    if not any(handle.flaws.drift for handle in drifting):
         raise ValueError("the network does not drift; convert it with Imperfections(drift=...)")
     for handle in drifting:
         layer = handle.layer

@@ -121,6 +121,23 @@ class Crossbar:
     def _through_wires(self) -> Tensor:
         return wires.effective_conductance(self.conducting(), self.wire_resistance, self.tiling)
 
+    def power(self, voltage: Tensor) -> Tensor:
+        """(2, batch): what the memristors take at rest, and what the wires do."""
+        voltage = voltage.double()
+        if not self.wire_resistance:
+            inside = voltage.square() @ self.derive("columns", lambda: self.conducting().sum(0))
+            return torch.stack([inside, torch.zeros_like(inside)])
+        forms = self.derive(
+            "power", lambda: wires.power_forms(self.conducting(), self.wire_resistance, self.tiling)
+        )
+        parts = zip(voltage.split([form.shape[-1] for form in forms], 1), forms, strict=True)
+        inside, supplied = torch.stack([(v @ form * v).sum(-1) for v, form in parts]).sum(0)
+        return torch.stack([inside, supplied - inside])
+
+    @cached_property
+    def without_wires(self) -> Crossbar:
+        return replace(self, wire_resistance=0.0)
+
     def cell_voltages(self, conducting: Tensor, voltage: Tensor) -> Tensor:
         """What each cell sees of the columns' ``voltage``: (batch, rows or 1, columns)."""
         if not self.wire_resistance:
@@ -179,19 +196,25 @@ class Crossbar:
     def bias_column(self) -> Crossbar:
         return self._columns(self.inputs, self.inputs + 1, has_bias=False)
 
-    @cached_property
+    # These two do not cache [self]: that cycle would keep an outdated snapshot in memory.
+    @property
     def column_tiles(self) -> list[Crossbar]:
         """The crossbar cut where its tiles' row wires end."""
-        spans = self.tiling.column_spans
-        if len(spans) == 1:
-            return [self]
-        return [self._columns(s.start, s.stop, s.stop > self.inputs) for s in spans]
+        return self._column_tiles or [self]
 
-    @cached_property
+    @property
     def arrays(self) -> list[Crossbar]:
         """Each group as a crossbar of its own."""
-        if self.groups == 1:
-            return [self]
+        return [self] if self.groups == 1 else self._arrays
+
+    @cached_property
+    def _column_tiles(self) -> list[Crossbar]:
+        spans = self.tiling.column_spans
+        cut = spans if len(spans) > 1 else []
+        return [self._columns(s.start, s.stop, s.stop > self.inputs) for s in cut]
+
+    @cached_property
+    def _arrays(self) -> list[Crossbar]:
         return [self._array(group) for group in range(self.groups)]
 
     def _array(self, group: int) -> Crossbar:

@@ -14,6 +14,7 @@ from typing import Any
 from torch import Tensor
 from torch.nn import functional
 
+from torchmem._tensors import is_finite, largest
 from torchmem.circuit.crossbar import Crossbar
 from torchmem.circuit.periphery import Periphery
 from torchmem.circuit.signal import BlockSignal
@@ -45,12 +46,23 @@ class Stage:
 
 @dataclass(frozen=True)
 class Circuit:
-    """Stages that drive one another, and how they are run."""
+    """Stages that drive one another, and how they are run.
+
+    Attributes:
+        why_flux_stays: What breaks Lemma 1, or None if an inference leaves no flux.
+        default_tau: Whether the user has left τ open, so that only its result matters.
+    """
 
     stages: tuple[Stage, ...]
     signal: BlockSignal
     solver: Solver
     polarity_switches: bool
+    why_flux_stays: str | None = None
+    default_tau: bool = False
+
+    @property
+    def memristors(self) -> int:
+        return sum(stage.crossbar.flux.numel() for stage in self.stages)
 
     @property
     def has_wires(self) -> bool:
@@ -63,6 +75,10 @@ class Circuit:
 
     def with_periphery(self, **changes: Any) -> Circuit:
         stages = (replace(s, periphery=replace(s.periphery, **changes)) for s in self.stages)
+        return replace(self, stages=tuple(stages))
+
+    def without_wires(self) -> Circuit:
+        stages = (replace(stage, crossbar=stage.crossbar.without_wires) for stage in self.stages)
         return replace(self, stages=tuple(stages))
 
     def exact(self) -> Circuit:
@@ -92,6 +108,24 @@ class Circuit:
         return -activation(-drive)
 
 
+def signals_at_rest(circuit: Circuit, x: Tensor) -> list[Tensor]:
+    """What each stage's columns carry before any flux has moved, without noise."""
+    signals = [circuit.enter(x)]
+    for stage in circuit.stages[:-1]:
+        drive = functional.linear(signals[-1], *stage.crossbar.at_rest(x.dtype))
+        offset = stage.periphery.offset
+        signals.append(stage.activation(drive.add_(offset) if offset else drive))
+    return signals
+
+
+def peak_voltages(circuit: Circuit, x: Tensor) -> list[float]:
+    """The largest voltage on each stage's columns, at rest."""
+    return [
+        stage.volts * max(largest(signal), stage.crossbar.has_bias)
+        for stage, signal in zip(circuit.stages, signals_at_rest(circuit, x), strict=True)
+    ]
+
+
 def closed_form(
     circuit: Circuit,
     x: Tensor,
@@ -107,7 +141,7 @@ def closed_form(
     for index, stage in enumerate(circuit.stages):
         drive = functional.linear(signal, *stage.crossbar.at_rest(x.dtype))
         # A converter would clip an infinity away.
-        if index == 0 and suspect and not (drive if signal is x else x).detach().sum().isfinite():
+        if index == 0 and suspect and not is_finite(drive if signal is x else x):
             suspect()
         if stage.periphery.offset:
             drive += stage.periphery.offset

@@ -17,9 +17,11 @@ Function = Callable[[Tensor], Tensor]
 
 def as_function(activation: nn.Module, dtype: torch.dtype, device: torch.device) -> Function:
     """σ for tensors of this kind, in eval mode, and without firing hooks at every solver stage."""
+    stateful = activation._parameters or activation._buffers or activation._modules
+    tensors = chain(activation.parameters(), activation.buffers()) if stateful else ()
     if activation.training or any(
         tensor.device != device or (tensor.is_floating_point() and tensor.dtype != dtype)
-        for tensor in chain(activation.parameters(), activation.buffers())
+        for tensor in tensors
     ):
         with torch.inference_mode(False):
             activation = copy.deepcopy(activation).to(device, dtype).eval()
@@ -158,8 +160,13 @@ class Relay:
 
     @cached_property
     def _function(self) -> Function | None:
-        activation = self.curve.activation
-        return None if activation is None else as_function(activation, torch.float64, self.device)
+        """None where the curve is the identity, as a ReLU's is."""
+        activation, curve = self.curve.activation, self.curve
+        if activation is None or (
+            curve.saturation == math.inf and curve.inputs.equal(curve.outputs)
+        ):
+            return None
+        return as_function(activation, torch.float64, self.device)
 
     @cached_property
     def ceiling(self) -> float:

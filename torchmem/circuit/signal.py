@@ -9,6 +9,9 @@ from torch import Tensor
 
 SIGNS = (-1.0, 1.0, 1.0, -1.0)
 
+DEFAULT_STROKE = 0.05
+"""Flux scales that a signal of 1 moves a memristor in the default τ."""
+
 
 @dataclass(frozen=True)
 class Phase:

@@ -47,6 +47,13 @@ class Tiling:
         groups = (range(start, start + size) for start in range(0, self.outputs, size))
         return [group[at : at + height] for group in groups for at in range(0, size, height)]
 
+    @property
+    def largest(self) -> tuple[int, int]:
+        """The (rows, columns) of the largest tile."""
+        rows, columns = self.tile or (2 * self.outputs, self.columns)
+        sides = 1 + self.differential
+        return min(rows // sides, self.outputs // self.groups) * sides, min(columns, self.columns)
+
     def __len__(self) -> int:
         return len(self.column_spans) * len(self.output_spans)
 

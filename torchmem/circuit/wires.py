@@ -11,11 +11,12 @@ that row. One sweep from the last row to the drivers then joins these, like the 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
+from torchmem import _progress
 from torchmem.circuit.tiles import Tiling
 
 _MOST_WORK = 3e11  # rows·columns³ of one tile: about half a minute on two cores
@@ -65,6 +66,7 @@ def tile_transfer(g: Tensor) -> Tensor:
     for row, potentials, transfer in _sweep(g):
         result[..., row, :] = potentials[..., -1, :]  # the current in the row's last segment
         result[..., row:, :] = result[..., row:, :] @ transfer
+        _progress.at(1 - row / g.shape[-2])
     return result
 
 
@@ -78,19 +80,57 @@ def tile_potentials(g: Tensor, voltages: Tensor) -> tuple[Tensor, Tensor]:
     return columns, rows
 
 
+def tile_power(g: Tensor) -> Tensor:
+    """Two matrices A, for which Pᵀ·A·P is the power in the memristors, and that of the drivers."""
+    eye = torch.eye(g.shape[-1], dtype=g.dtype, device=g.device)
+    inside = supplied = eye * 0
+    for row, potentials, transfer in _sweep(g):
+        across = eye - potentials
+        currents = g[..., row, :, None] * across
+        inside = transfer.mT @ (inside + across.mT @ currents) @ transfer
+        supplied = (supplied + currents) @ transfer
+        _progress.at(1 - row / g.shape[-2])
+    return torch.stack([inside, supplied], -3)
+
+
+def check_solvable(tiling: Tiling) -> None:
+    rows, columns = tiling.largest
+    if rows * columns**3 > _MOST_WORK:
+        raise ValueError(
+            f"an array of {rows}x{columns} memristors is too large to solve with "
+            "wire_resistance; split it, for instance with tile=(128, 128)"
+        )
+
+
+def _solved(
+    solve: Callable[[Tensor], Tensor], conducting: Tensor, resistance: float, tiling: Tiling
+) -> list[tuple[Tensor, Tensor]]:
+    """Batches of tiles: their cells, and what ``solve`` makes of them, in siemens."""
+    check_solvable(tiling)
+    shapes = tiling.cells(conducting.device)
+    parts = [part for cells in shapes for part in cells.split(1 + _BATCH // cells.shape[2] ** 2)]
+    return _progress.mapped(
+        lambda cells: (cells, solve(resistance * conducting.take(cells)) / resistance),
+        parts,
+        "solving the wires (smaller tiles are faster)",
+    )
+
+
 def effective_conductance(conducting: Tensor, resistance: float, tiling: Tiling) -> Tensor:
     """The matrix G with J = G·P for a whole layer, whose memristors conduct as given."""
     result = torch.empty_like(conducting)
-    for cells in tiling.cells(conducting.device):
-        _, rows, columns = cells.shape
-        if rows * columns**3 > _MOST_WORK:
-            raise ValueError(
-                f"an array of {rows}x{columns} memristors is too large to solve with "
-                "wire_resistance; split it, for instance with tile=(128, 128)"
-            )
-        for part in cells.split(max(1, _BATCH // columns**2)):
-            result.put_(part, tile_transfer(resistance * conducting.take(part)) / resistance)
+    for cells, transfer in _solved(tile_transfer, conducting, resistance, tiling):
+        result.put_(cells, transfer)
     return result
+
+
+def power_forms(conducting: Tensor, resistance: float, tiling: Tiling) -> list[Tensor]:
+    """``tile_power`` for each span of a layer's columns, summed over the tiles that it drives."""
+    forms = {span.start: conducting.new_zeros(()) for span in tiling.column_spans}
+    for cells, found in _solved(tile_power, conducting, resistance, tiling):
+        for start, form in zip((cells[:, 0, 0] % tiling.columns).tolist(), found, strict=True):
+            forms[start] = forms[start] + form
+    return list(forms.values())
 
 
 def cell_voltages(

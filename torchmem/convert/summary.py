@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import weakref
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,10 +13,12 @@ from torchmem._table import table
 from torchmem.convert.eligibility import why_digital
 from torchmem.convert.inspection import unregistered_modules
 from torchmem.convert.rewrite import LEFT_DIGITAL
+from torchmem.dynamics.wired_transient import MOST_MEMRISTORS
 from torchmem.nn.activations import is_inert
 from torchmem.nn.hardware import OUT_OF_RANGE, STUCK
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.sequential import circuits_of, members_of
+from torchmem.nn.wiring import Wiring
 
 
 @dataclass(frozen=True)
@@ -62,10 +65,11 @@ class DigitalEntry:
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """Prints as a table."""
+    """Prints as a table. ``notes`` say what a reader should know of how the chip is simulated."""
 
     crossbars: tuple[CrossbarEntry, ...]
     digital: tuple[DigitalEntry, ...]
+    notes: tuple[str, ...] = ()
 
     @property
     def memristors(self) -> int:
@@ -111,13 +115,13 @@ class Summary:
             lines.append(table(rows))
         left = sum(layer.parameters for layer in self.digital)
         lines.append(f"{self.memristors:,} memristors; {left:,} parameters stay digital")
-        return "\n".join(lines)
+        return "\n".join([*lines, *self.notes])
 
 
 def summary(net: nn.Module) -> Summary:
     """The crossbars of ``net``, with their sizes and write errors, and what is digital."""
-    crossbars = []
-    for number, wiring in enumerate(circuits_of(net)):
+    crossbars, circuits = [], circuits_of(net)
+    for number, wiring in enumerate(circuits):
         for member in wiring.members:
             layer, last = member.layer, member.last_write
             crossbars.append(
@@ -136,7 +140,20 @@ def summary(net: nn.Module) -> Summary:
                     out_of_range=_count(layer.faults, OUT_OF_RANGE),
                 )
             )
-    return Summary(tuple(crossbars), tuple(digital_layers(net)))
+    return Summary(tuple(crossbars), tuple(digital_layers(net)), tuple(_notes(circuits)))
+
+
+def _notes(circuits: list[Wiring]) -> Iterator[str]:
+    ode = [wiring for wiring in circuits if wiring.settings.engine == "ode"]
+    if any(member.flaws.wire_resistance for wiring in ode for member in wiring.members):
+        large = [
+            str(at) for at, wiring in enumerate(circuits) if wiring in ode and wiring.is_too_wired
+        ]
+        which = f"circuit {', '.join(large)}, with over {MOST_MEMRISTORS:,} memristors, and "
+        yield (
+            f"For {which if large else ''}large batches at the default tau, net(x) solves the "
+            "wires at rest and does not integrate. Where Lemma 1 holds, that closed form is exact."
+        )
 
 
 def _count(faults: Tensor | None, kind: int) -> int:

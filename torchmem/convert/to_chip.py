@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import nn
 
-from torchmem import _checks
+from torchmem import _checks, _progress
 from torchmem.chip import calibrate
 from torchmem.chip.fabrication import checked_seed, fabricate
 from torchmem.circuit.imperfections import Imperfections
+from torchmem.circuit.network import Circuit
 from torchmem.circuit.solver import Solver
+from torchmem.circuit.wires import check_solvable
 from torchmem.convert.inspection import refuse_closures
 from torchmem.convert.options import (
     PROGRAMMER_OPTIONS,
@@ -23,6 +26,7 @@ from torchmem.convert.options import (
 )
 from torchmem.convert.rewrite import EXCLUDED, Rewrite
 from torchmem.convert.summary import SummaryRepr, digital_layers
+from torchmem.dynamics.wired_transient import check_size
 from torchmem.errors import ConversionError, DigitalLayerWarning
 from torchmem.memristors import Memristor
 from torchmem.nn.checkpoint import Checkpointed, check_fit
@@ -30,8 +34,9 @@ from torchmem.nn.digital import eval_copy
 from torchmem.nn.handle import handles_of
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.sequential import circuits_of
-from torchmem.nn.wiring import Member
+from torchmem.nn.wiring import Member, Wiring
 from torchmem.programming import Programmer
+from torchmem.programming.programmer import program_new
 from torchmem.programming.targets import layouts_for
 
 _LISTED = 8  # layers named in one message
@@ -124,12 +129,14 @@ def to_memristive(
             programming["controller"] = "adaptive"
         programmer = Programmer(net, [layer.epsilon for layer in chosen], **programming)
         if write:
-            programmer.program(model, compensate_wires=compensate_wires)
+            program_new(programmer, model, compensate_wires)
         else:
-            for member, layout in zip(members, layouts_for(model, members), strict=True):
-                member.assign(layout)
+            layout_of = layouts_for(model, members)
+            for number, member in enumerate(members):
+                member.assign(layout_of(number))
         if calibration is not None:
-            calibrate(net, calibration)
+            with nullcontext() if progress else _progress.task(None):
+                calibrate(net, calibration)
 
     if not isinstance(net, Checkpointed):
         net.register_load_state_dict_pre_hook(check_fit)
@@ -155,10 +162,19 @@ def _fabricate(
     members: list[Member] = []
     for wiring in circuits_of(net):
         if any(member.layer.imperfections for member in wiring.members):
-            wiring.check_engine(wiring.circuit(torch.float64, converters=not calibrated))
+            _check_runs(wiring, wiring.circuit(torch.float64, converters=not calibrated))
         members += wiring.members
     origins = (member.origin for member in members)
     return members, [by_name[origin.layer] for origin in origins if origin]
+
+
+def _check_runs(wiring: Wiring, circuit: Circuit) -> None:
+    wiring.check_engine(circuit)
+    for member in wiring.members:
+        if member.flaws.wire_resistance:
+            check_solvable(member.tiling)
+    if circuit.has_wires and circuit.why_flux_stays:
+        check_size(circuit)
 
 
 def _checked_model(model: nn.Module) -> nn.Module:

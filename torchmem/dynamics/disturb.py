@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchmem.circuit.network import Circuit
-from torchmem.dynamics.inference import chunk_size, read_out, tile_by_tile, transient_of
+from torchmem.dynamics.inference import in_chunks, read_out, tile_by_tile, transient_of
+from torchmem.dynamics.solver_error import check_solution
 
 
 def no_gain(circuit: Circuit) -> list[Tensor]:
@@ -31,10 +32,12 @@ def disturb(
 
     def run(part: Circuit, samples: Tensor, span: slice) -> list[Tensor]:
         transient = transient_of(part, samples, [flux[..., span] for flux in gained])
-        ends = [instants[-1] for instants in transient.run()]
+        instants = transient.run()
+        check_solution(transient, instants)
+        ends = [phase[-1] for phase in instants]
         for total, flux in zip(left, transient.excursions(ends[3]), strict=True):
             total[..., span] += flux.sum(0, keepdim=True)
         return read_out(transient, ends[1])
 
-    chunks = [tile_by_tile(circuit, chunk, run) for chunk in x.split(chunk_size(circuit, x))]
+    chunks = in_chunks(lambda chunk: tile_by_tile(circuit, chunk, run), circuit, x)
     return [torch.cat(parts) for parts in zip(*chunks, strict=True)], left

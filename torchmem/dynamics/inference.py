@@ -4,22 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from torchmem import _checks
+from torchmem import _progress
 from torchmem._tensors import largest
 from torchmem.circuit.network import Circuit, closed_form
 from torchmem.dynamics.column_transient import ColumnTransient
+from torchmem.dynamics.integrate import SHORT_STROKE
+from torchmem.dynamics.ranging import Ranging, may_range
+from torchmem.dynamics.solver_error import check_residue, check_solution
 from torchmem.dynamics.transient import Instant, Start, Transient
-from torchmem.dynamics.wired_transient import WiredTransient
-from torchmem.errors import AccuracyWarning
+from torchmem.dynamics.wired_transient import MOST_MEMRISTORS, MOST_STATES, WiredTransient
 
 # Values per chunk, chosen by measurement: the solver's working set should stay in the cache.
 _ODE_CHUNK = 1 << 19
 _CLOSED_FORM_CHUNK = 1 << 21
-_NOTABLE_RESIDUE = 1e-3  # flux scales left in a column, per flux scale of its excursion
+_SMALL_BATCH = 256
+
+T = TypeVar("T")
 
 
 def transient_of(circuit: Circuit, x: Tensor, start: Start = None) -> Transient:
@@ -37,17 +42,23 @@ def infer(
     # Where sources alone set every memristor's voltage there is nothing to integrate: their own
     # integral is zero at T/2, which leaves the matrix product.
     known = len(circuit.stages) == 1 and circuit.is_balanced and not circuit.has_wires
-    solved = engine == "ode" and not known and len(x) > 0
+    solved = engine == "ode" and not known and len(x) > 0 and not _too_wired(circuit, len(x))
+    ranging = Ranging(transient_of)
 
     def run(part: Circuit, samples: Tensor, _: slice) -> list[Tensor]:
         if solved:
-            return _decode(part, samples, every_stage)
+            return _decode(*ranging.run(part, samples), every_stage)
         return closed_form(part, samples, every_stage, check_input)
 
     def evaluate() -> list[Tensor]:
-        widest = max(max(stage.crossbar.flux.shape) for stage in circuit.stages)
-        size = chunk_size(circuit, x) if solved else max(256, _CLOSED_FORM_CHUNK // widest)
-        parts = [tile_by_tile(circuit, chunk, run) for chunk in x.split(size)]
+        if solved:
+            parts = in_chunks(lambda chunk: tile_by_tile(circuit, chunk, run), circuit, x, True)
+        elif len(x) <= _SMALL_BATCH:
+            return tile_by_tile(circuit, x, run)
+        else:
+            widest = max(max(stage.crossbar.flux.shape) for stage in circuit.stages)
+            chunks = x.split(max(_SMALL_BATCH, _CLOSED_FORM_CHUNK // widest))
+            parts = [tile_by_tile(circuit, chunk, run) for chunk in chunks]
         return parts[0] if len(parts) == 1 else [torch.cat(p) for p in zip(*parts, strict=True)]
 
     if not solved and all(stage.periphery.is_exact for stage in circuit.stages):
@@ -90,14 +101,33 @@ def tile_by_tile(
     return [torch.stack([run(part, x[:, span], span)[0] for part, span in parts]).sum(0)]
 
 
-def chunk_size(circuit: Circuit, x: Tensor) -> int:
-    """Samples that the solver takes at once."""
+def in_chunks(
+    work: Callable[[Tensor], T], circuit: Circuit, x: Tensor, ranged: bool = False
+) -> list[T]:
+    """``work`` on as many samples at a time as suit the solver, with a bar if that takes long."""
     if circuit.has_wires:
-        return 32
+        return _progress.mapped(
+            work,
+            x.split(32),
+            "integrating the wires (for outputs alone, engine='closed_form' is faster)",
+        )
     values = sum(stage.crossbar.outputs for stage in circuit.stages) + x.shape[1] // 8
     # A long pulse needs a table of the first stage's currents, of a hundred entries or more.
-    long_pulse = circuit.stroke(0) * largest(x.detach()) > 0.25
-    return max(1, _ODE_CHUNK // (values * (4 if long_pulse else 1)))
+    if (
+        not (ranged and may_range(circuit))
+        and circuit.stroke(0) * largest(x.detach()) > SHORT_STROKE
+    ):
+        values *= 4
+    chunks = x.split(max(1, _ODE_CHUNK // values))
+    return _progress.mapped(work, chunks, "integrating (calibration=x or a shorter tau is faster)")
+
+
+def _too_wired(circuit: Circuit, samples: int) -> bool:
+    """Whether to rely on Lemma 1, since with wires each memristor and sample needs a state."""
+    if not circuit.has_wires or circuit.why_flux_stays:
+        return False
+    count = circuit.memristors
+    return count > MOST_MEMRISTORS or (circuit.default_tau and count * samples > MOST_STATES)
 
 
 def read_out(transient: Transient, middle: Instant) -> list[Tensor]:
@@ -106,17 +136,8 @@ def read_out(transient: Transient, middle: Instant) -> list[Tensor]:
     return [*drives[:-1], transient.circuit.leave(drives[-1])]
 
 
-def _decode(circuit: Circuit, x: Tensor, every_stage: bool) -> list[Tensor]:
-    transient = transient_of(circuit, x)
-    ends = [instants[-1] for instants in transient.run()]
-    if circuit.polarity_switches and circuit.is_balanced:
-        left = max(largest(ends[1].state), largest(ends[3].state))
-        if left > _NOTABLE_RESIDUE * max(1.0, largest(ends[0].state)):
-            _checks.warn(
-                f"solver error left more than {_NOTABLE_RESIDUE} of the flux scale or excursion in "
-                "a column, so the output is inexact; simulate() shows how much. For large signals, "
-                "use calibrate(net, x); else a shorter tau, or a Solver with smaller tolerances",
-                AccuracyWarning,
-            )
-    drives = read_out(transient, ends[1])
+def _decode(transient: Transient, instants: list[list[Instant]], every_stage: bool) -> list[Tensor]:
+    if not check_solution(transient, instants):
+        check_residue(transient, instants)
+    drives = read_out(transient, instants[1][-1])
     return drives if every_stage else drives[-1:]

@@ -1,39 +1,84 @@
-"""The dynamics of the memristors on a path: dφ^1/dt = P⁰ and dφ^(κ+1)/dt = σ(W(φ^κ)·dφ^κ/dt)."""
+"""The memristors on a path: dφ^1/dt = P⁰ and dφ^(κ+1)/dt = σ(W(φ^κ)·dφ^κ/dt)."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from torchmem._tensors import largest
-from torchmem.circuit.solver import Solver
-from torchmem.dynamics.integrate import integrate
-from torchmem.dynamics.quadrature import gauss_legendre
+from torchmem.circuit.crossbar import Defects
+from torchmem.memristors import Memristor
+from torchmem.memristors.charge import charge
 
-Function = Callable[[Tensor], Tensor]
-
-# The energy is integrated as a state of this size, so that the solver's absolute tolerance asks
-# for about four digits of it and it does not set the step.
-_ENERGY_SCALE = 1e-5
+_MOST_ITERATIONS = 50  # it takes under ten, unless rounding hides that it has arrived
 
 
 @dataclass(frozen=True)
 class Link:
-    """One layer's memristors on a batch of paths.
+    """One layer's memristors on a batch of paths. The paths are the last dimension of any tensor.
 
     Attributes:
-        memductance: W as a function of their excursion.
+        flux: Where each is before it moves.
         series: The wire in series with each, or None.
         relay: The next column's voltage for a row current, or None in the last layer.
     """
 
-    memductance: Function
+    law: Memristor
     flux_scale: float
+    flux: Tensor
+    defects: Defects | None
     series: Tensor | None
-    relay: Function | None
+    relay: Callable[[Tensor], Tensor] | None
+
+    def __getitem__(self, paths: Tensor) -> Link:
+        def pick(values: Tensor) -> Tensor:
+            return values.index_select(-1, paths)
+
+        series = None if self.series is None else pick(self.series)
+        defects = self.defects and self.defects.select(pick)
+        return replace(self, flux=pick(self.flux), defects=defects, series=series)
+
+    def moved_by(self, excursion: Tensor) -> Link:
+        return replace(self, flux=self.flux + excursion)
+
+    def memductance(self, excursion: Tensor | None = None) -> Tensor:
+        nominal = self.law.memductance(self.flux if excursion is None else self.flux + excursion)
+        return nominal if self.defects is None else self.defects(nominal)
+
+    def charge(self, excursion: Tensor) -> Tensor:
+        """What passes through each memristor while it moves by ``excursion``."""
+        nominal = charge(self.law, self.flux + excursion).sub_(self._charge)
+        if self.defects is None:
+            return nominal
+        return nominal.mul_(self.defects.scale).addcmul_(self.defects.fixed, excursion)
+
+    @cached_property
+    def _charge(self) -> Tensor:
+        return charge(self.law, self.flux)
+
+    def excursion(self, sent: Tensor, tolerance: float) -> Tensor:
+        """How far each memristor moves when its column's voltage has the integral ``sent``.
+
+        The wire takes R times the charge, so Δφ + R·Δg(φ) = ∫V dt. The left side is convex, since
+        W rises, and Newton's method converges from anywhere.
+        """
+        if self.series is None:
+            return sent
+        moved = self.across(sent, self.memductance())
+        for _ in range(_MOST_ITERATIONS):
+            missing = (sent - moved).addcmul_(self.series, self.charge(moved), value=-1)
+            step = self.across(missing, self.memductance(moved))
+            moved += step
+            if largest(step.div_(moved.abs().add_(self.flux_scale))) <= tolerance:
+                break
+        return moved
+
+    def across(self, column: Tensor, memductance: Tensor) -> Tensor:
+        """What the wire leaves the memristor of its column's voltage."""
+        return column if self.series is None else column / (self.series * memductance).add_(1)
 
 
 @dataclass(frozen=True)
@@ -46,50 +91,20 @@ class Flow:
 
     @property
     def power(self) -> Tensor:
-        return torch.stack([v * i for v, i in zip(self.across, self.currents, strict=True)]).sum(0)
+        total = self.across[0] * self.currents[0]
+        for voltage, current in zip(self.across[1:], self.currents[1:], strict=True):
+            total.addcmul_(voltage, current)
+        return total
 
 
-def flow(links: Sequence[Link], source: Tensor, excursions: Sequence[Tensor]) -> Flow:
+def flow(links: Sequence[Link], source: Tensor) -> Flow:
     """The paper's f^κ and J^κ."""
     result, voltage = Flow([], [], []), source
-    for link, excursion in zip(links, excursions, strict=True):
-        memductance = link.memductance(excursion)
-        across = voltage if link.series is None else voltage / (1 + link.series * memductance)
+    for link in links:
+        memductance = link.memductance()
         result.columns.append(voltage)
-        result.across.append(across)
-        result.currents.append(memductance * across)
+        result.across.append(link.across(voltage, memductance))
+        result.currents.append(memductance * result.across[-1])
         if link.relay is not None:
             voltage = link.relay(result.currents[-1])
     return result
-
-
-def advance(
-    links: Sequence[Link],
-    excursions: Sequence[Tensor],
-    source: Tensor,
-    duration: float,
-    solver: Solver,
-) -> tuple[list[Tensor], float]:
-    """The excursions after ``source`` has been on for ``duration``, and the memristors' energy."""
-    first = links[0]
-    if len(links) == 1 and first.series is None:  # the source alone sets the flux
-        travel = source * duration
-        nodes = zip(*gauss_legendre(largest(travel) / first.flux_scale), strict=True)
-        mean = sum(w * first.memductance(excursions[0].add(travel, alpha=at)) for at, w in nodes)
-        return [excursions[0] + travel], float((mean * source).dot(travel))
-
-    scales = source.new_tensor([link.flux_scale for link in links])[:, None]
-    before = flow(links, source, excursions)
-    unit = before.power.clamp(min=1e-290) / _ENERGY_SCALE
-
-    def slope(_: float, state: Tensor) -> Tensor:
-        now = flow(links, source, (state[:-1] * scales).unbind())
-        rates = torch.stack([*now.across, now.power / unit])
-        rates[:-1] *= duration / scales
-        return rates
-
-    state = torch.stack([*excursions, torch.zeros_like(source)])
-    state[:-1] /= scales
-    stroke = largest(torch.stack(before.across) / scales) * duration
-    end = integrate(slope, state, solver, stroke)[-1]
-    return list(end[:-1] * scales), float(end[-1].dot(unit)) * duration

@@ -8,15 +8,18 @@ import torch
 from torch import Tensor
 
 from torchmem._tensors import largest
-from torchmem.circuit.network import Circuit, Stage
+from torchmem.circuit.network import Circuit, Stage, signals_at_rest
+from torchmem.circuit.signal import DEFAULT_STROKE
 from torchmem.circuit.solver import Solver
 from torchmem.dynamics.inference import transient_of
-from torchmem.dynamics.kernels.currents import choose_kernel
+from torchmem.dynamics.integrate import SHORT_STROKE
+from torchmem.dynamics.kernels.currents import total_kernel
 from torchmem.dynamics.quadrature import MOST_PANELS, gauss_legendre
-from torchmem.dynamics.transient import Transient
+from torchmem.dynamics.solver_error import check_solution
+from torchmem.dynamics.transient import Instant, Transient
 
-_SHORT_REACH = 0.25  # flux scales
-_TOLERANCE = 1e-4
+TOLERANCE = 1e-4
+"""The relative error of an integrated energy."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,7 @@ class Dissipation:
         peak_power: The memristors' largest power, of any sample.
         circuit_peak_power: The same for all stages together.
         excursion: The largest flux that a closed memristor gained.
+        error: Of the energies, relative.
     """
 
     energy: Tensor
@@ -35,46 +39,80 @@ class Dissipation:
     peak_power: Tensor
     circuit_peak_power: float
     excursion: Tensor
+    error: float = TOLERANCE
 
 
 def dissipation(circuit: Circuit, x: Tensor) -> Dissipation:
-    """Integrate the circuit, and then its power by Gauss–Legendre quadrature in each phase."""
+    """Integrate the circuit, and its power by Gauss–Legendre quadrature in each phase."""
     transient = transient_of(circuit, x)
-    reach = max(
-        largest(flux) / stage.crossbar.flux_scale
-        for instants in transient.run()
-        for stage, flux in zip(circuit.stages, transient.excursions(instants[-1]), strict=True)
-    )
-    panels = max(0.5, 2 * reach)
-    result = _by_quadrature(transient, panels)
+    result, instants = _by_quadrature(transient, 0.5)
+    check_solution(transient, instants)
+    scales = [stage.crossbar.flux_scale for stage in circuit.stages]
+    reach = largest(result.excursion / result.excursion.new_tensor(scales))
     # A long pulse may cross a bend of the law or of a neuron: refine until the energy settles.
-    while reach > _SHORT_REACH and panels < MOST_PANELS:
+    panels = reach
+    while reach > SHORT_STROKE and panels < MOST_PANELS:
         panels = max(2.0, 2 * panels)
-        coarse, result = result, _by_quadrature(transient, panels)
-        if result.energy.allclose(coarse.energy, rtol=_TOLERANCE, atol=0):
+        coarse, (result, _) = result, _by_quadrature(transient, panels)
+        if result.energy.allclose(coarse.energy, rtol=TOLERANCE, atol=0):
             break
     return result
 
 
-def _by_quadrature(transient: Transient, panels: float) -> Dissipation:
+def dissipation_at_rest(circuit: Circuit, x: Tensor) -> Dissipation:
+    """For wires on too many memristors to integrate: the power at rest, over the whole signal.
+
+    The flux spends as long above its rest as below, so the error is of second order. It is
+    estimated as twice the same error with ideal wires, where the memristors get more voltage and
+    move further. The peak powers and excursions are scaled or taken from there too.
+    """
+    bare = circuit.without_wires()
+    moving, (resting, wired) = dissipation(bare, x), (_power_at_rest(c, x) for c in (bare, circuit))
+    duration, tiny = circuit.signal.duration, torch.finfo(wired.dtype).tiny
+    energy, bare_energy = duration * wired.sum(-1), duration * resting[:, 0].sum(-1)
+    error = 2 * (moving.energy - bare_energy).abs() / bare_energy.clamp(min=tiny)
+    rise = moving.peak_power / resting[:, 0].amax(-1).clamp(min=tiny)
+    peaks = wired[:, 0] * rise[:, None]
+    return Dissipation(
+        energy[:, 0],
+        energy[:, 1],
+        peaks.amax(-1),
+        float(peaks.sum(0).max()),
+        moving.excursion,
+        largest(error) + TOLERANCE,
+    )
+
+
+def _power_at_rest(circuit: Circuit, x: Tensor) -> Tensor:
+    """(stages, memristors or wires, samples)"""
+    pairs = zip(circuit.stages, signals_at_rest(circuit, x), strict=True)
+    return torch.stack(
+        [s.crossbar.power(s.volts * s.crossbar.with_bias_signal(u)) for s, u in pairs]
+    )
+
+
+def _by_quadrature(transient: Transient, panels: float) -> tuple[Dissipation, list[list[Instant]]]:
     circuit, (stops, weights) = transient.circuit, gauss_legendre(panels)
     powers, durations, moved = [], [], []
-    for instants in transient.run([stops] * 4):
+    phases = transient.run([stops] * 4)
+    for instants in phases:
         for instant, weight in zip(instants, [0.0, *weights, 0.0], strict=True):
             signals, _ = transient.observe(instant)
             states = list(zip(circuit.stages, transient.excursions(instant), signals, strict=True))
             powers.append(torch.stack([_power(*state, circuit.solver) for state in states]))
-            moved.append([largest(s * _closed(stage, s)) for stage, s, _ in states])
+            if not weight or panels > 1:  # on a short way, a flux turns only where Q does
+                moved.append([largest(s * _closed(stage, s)) for stage, s, _ in states])
             durations.append(weight * instant.phase.length * circuit.signal.tau)
     power = torch.stack(powers).double()  # (moments, stages, memristors or wires, samples)
     energy = torch.tensordot(power.new_tensor(durations), power, 1).sum(-1)
-    return Dissipation(
+    found = Dissipation(
         energy=energy[:, 0],
         wire_energy=energy[:, 1],
         peak_power=power[:, :, 0].amax((0, 2)),
         circuit_peak_power=float(power[:, :, 0].sum(1).max()),
         excursion=power.new_tensor(moved).amax(0),
     )
+    return found, phases
 
 
 def _closed(stage: Stage, excursion: Tensor) -> Tensor:
@@ -93,9 +131,8 @@ def _power(stage: Stage, excursion: Tensor, signal: Tensor, solver: Solver) -> T
         supplied = (conducting * across * voltage[:, None]).sum((1, 2))
         return torch.stack([inside, supplied - inside]).to(signal.dtype)
 
-    # Σ W·V² is a current kernel's sum, with the squared signals and with no row subtracted.
-    rows, moved = crossbar.undivided, excursion[:, 0, : crossbar.inputs] / crossbar.flux_scale
-    kernel, _ = choose_kernel(rows, max(largest(moved), 0.05), solver, signal.dtype)
+    moved = excursion[:, 0, : crossbar.inputs] / crossbar.flux_scale
+    kernel = total_kernel(crossbar, max(largest(moved), DEFAULT_STROKE), solver, signal.dtype)
     inside = kernel(moved, signal.square()).sum(1)
     if crossbar.has_bias:
         inside += float(crossbar.bias_column.conducting(float(excursion[0, 0, -1])).sum())

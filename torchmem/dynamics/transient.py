@@ -9,14 +9,15 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 from torch import Tensor
 
+from torchmem import _progress
 from torchmem._tensors import largest
 from torchmem.circuit.network import Circuit
 from torchmem.circuit.signal import Phase
-from torchmem.dynamics.integrate import integrate
+from torchmem.dynamics.integrate import integrate, one_checked_step
 
 Start = Sequence[Tensor] | None
 """Flux that each stage has gained beyond its crossbar's, (1, rows or 1, columns), or None."""
@@ -40,22 +41,55 @@ class Transient(ABC):
     def __init__(self, circuit: Circuit, x: Tensor, start: Start) -> None:
         self.circuit, self.x, self.start = circuit, circuit.enter(x), start
         self.strokes = [circuit.stroke(index) for index in range(len(circuit.stages))]
+        self._last: tuple[Phase, Tensor, Tensor] | None = None
 
-    def run(self, stops: Sequence[Sequence[float]] = ((), (), (), ())) -> list[list[Instant]]:
-        """For each phase, the circuit at its start, at its inner ``stops`` and at its end."""
-        state = self.x.new_zeros(len(self.x), self.width)
-        stroke = max([self.strokes[0] * largest(self.x), *self.strokes[1:]])
-        instants = []
-        for phase, inner in zip(self.circuit.signal.phases, stops, strict=True):
-            if state.numel():
-                slope = partial(self.slope, phase)
-                states = integrate(slope, state, self.circuit.solver, stroke, inner).unbind()
-            else:  # only sources drive the columns
-                states = (state,) * (len(inner) + 2)
+    def run(
+        self, stops: Sequence[Sequence[float]] = ((), (), (), ()), one_step: bool = False
+    ) -> list[list[Instant]]:
+        """For each phase, the circuit at its start, at its inner ``stops`` and at its end.
+
+        With fewer than four lists of stops, the later phases are left out. With ``one_step``, the
+        result is empty if a phase needs more than one step.
+        """
+        state, solver = self.x.new_zeros(len(self.x), self.width), self.circuit.solver
+        instants, self._last = [], None
+        for at, (phase, inner) in enumerate(zip(self.circuit.signal.phases, stops, strict=False)):
+            slope = partial(self._slope_once, phase)
+            with _progress.part(at, len(stops)):
+                if not state.numel():  # only sources drive the columns
+                    states: Tensor | None = state.expand(len(inner) + 2, -1, -1)
+                elif one_step:
+                    states = one_checked_step(slope, state, solver, inner)
+                else:
+                    states = integrate(slope, state, solver, self.stroke, inner)
+            if states is None:
+                return []
             moments = zip((0.0, *inner, 1.0), states, strict=True)
             instants.append([Instant(phase, phase.integral(at), y) for at, y in moments])
             state = states[-1]
         return instants
+
+    @cached_property
+    def stroke(self) -> float:
+        """About how many flux scales a phase moves a memristor, if no neuron gives more than 1."""
+        return max([self.strokes[0] * largest(self.x), *self.strokes[1:]])
+
+    def _slope_once(self, phase: Phase, progress: float, state: Tensor) -> Tensor:
+        """``slope``. A phase starts with the signals that the last ended with, but for Q."""
+        _progress.at(progress)
+        if progress == 0 and self._last is not None:
+            ended, last_state, last_slope = self._last
+            mirrored = self.circuit.polarity_switches and self.circuit.is_balanced
+            if (
+                (mirrored or ended.sign == phase.sign)
+                and ended != phase
+                and state.equal(last_state)
+            ):
+                return last_slope * (phase.sign * phase.length / (ended.sign * ended.length))
+        slope = self.slope(phase, progress, state)
+        if progress == 1:
+            self._last = phase, state, slope
+        return slope
 
     def observe(self, instant: Instant, noisy: bool = False) -> tuple[list[Tensor], list[Tensor]]:
         """The signals on the columns of every stage, and the drives of its neurons."""

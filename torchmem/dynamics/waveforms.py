@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from torchmem.circuit.network import Circuit
+from torchmem.circuit.solver import FIXED_METHODS
 from torchmem.dynamics.inference import transient_of
+from torchmem.dynamics.solver_error import check_solution
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,9 @@ def record(
     stops = [sorted({at for p, at in moments if p == phase and 0 < at < 1}) for phase in range(4)]
     transient = transient_of(circuit, x)
     instants = transient.run(stops)
+    # Elsewhere the trace itself shows the error, or the user has chosen the steps.
+    if circuit.why_flux_stays and circuit.solver.method not in FIXED_METHODS:
+        check_solution(transient, instants)
     by_moment = [
         dict(zip((0.0, *inner, 1.0), found, strict=True))
         for inner, found in zip(stops, instants, strict=True)

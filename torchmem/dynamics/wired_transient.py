@@ -10,6 +10,19 @@ from torchmem.circuit.signal import Phase
 from torchmem.dynamics.transient import Instant, Start, Transient
 
 MOST_MEMRISTORS = 4096
+MOST_STATES = 1 << 15
+"""Memristors times samples, beyond which ``net(x)`` relies on Lemma 1 unless τ has been set."""
+
+
+def check_size(circuit: Circuit) -> None:
+    if circuit.memristors > MOST_MEMRISTORS:
+        remedy = "net(x) and cost work at any size, by Lemma 1"
+        if cause := circuit.why_flux_stays:
+            remedy = f"At any size its outputs would follow from Lemma 1, but {cause}"
+        raise ValueError(
+            f"the transient with wire_resistance needs a flux per memristor, and is limited to "
+            f"{MOST_MEMRISTORS:,} of them; this circuit has {circuit.memristors:,}. {remedy}"
+        )
 
 
 class WiredTransient(Transient):
@@ -19,12 +32,7 @@ class WiredTransient(Transient):
         super().__init__(circuit, x, start)
         self._sizes = [stage.crossbar.flux.numel() for stage in circuit.stages]
         self.width = sum(self._sizes)
-        if self.width > MOST_MEMRISTORS:
-            raise ValueError(
-                f"the transient with wire_resistance needs a flux per memristor, and is limited to "
-                f"{MOST_MEMRISTORS:,} of them; this circuit has {self.width:,}. For its outputs, "
-                "use engine='closed_form', which Lemma 1 keeps exact"
-            )
+        check_size(circuit)
 
     def drive(self, index: int, instant: Instant, signal: Tensor) -> Tensor:
         return self._solve(index, instant, signal)[0]

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchmem.memristors.survey import Survey, fingerprint, survey
+
+T = TypeVar("T")
 
 
 def middle_half(low: float, high: float) -> tuple[float, float]:
@@ -70,12 +73,16 @@ class Memristor(ABC):
     @property
     def flux_scale(self) -> float:
         """The flux over which W changes markedly: 1 for the arctan law."""
+        if foothill := self._survey().foothill:
+            return foothill.flux_scale
         low, high = self.reachable
         return (high - low) / (math.pi * self.lipschitz)
 
     @property
     def working_range(self) -> tuple[float, float]:
-        """The memductances that weights are scaled to: the middle half of the range."""
+        """The memductances that weights are scaled to: as a rule, the middle half of the range."""
+        if foothill := self._survey().foothill:
+            return foothill.working_range
         return middle_half(*self.reachable)
 
     @property
@@ -99,13 +106,13 @@ class Memristor(ABC):
         return self._survey().invert(self.memductance, memductance)
 
     def _survey(self) -> Survey:
-        # Keyed by the law's values, so that a change to one of its attributes is noticed.
-        key = fingerprint(self)
-        known = self.__dict__.get("_surveyed")
-        if known is None or known[0] != key:
-            with torch.inference_mode(False), torch.no_grad():
-                known = self.__dict__["_surveyed"] = key, survey(self)
-        return known[1]
+        return derived(self, "survey", lambda: survey(self))
+
+    def _identity(self) -> object:
+        """A cheap value that changes when the law does."""
+        if type(self).__module__.startswith("torchmem."):  # no public attribute shapes its curve
+            return type(self).memductance, vars(self).get("memductance"), self.bounds
+        return fingerprint(self)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in self.__dict__.items() if key != "_surveyed"}
@@ -118,6 +125,24 @@ class Memristor(ABC):
 def flux_at(law: Memristor, memductance: Tensor) -> Tensor:
     """``law.flux`` without its range check, for memductances that are known to be in range."""
     return law._invert(memductance)
+
+
+def identity_of(law: Memristor) -> object:
+    """Equal for as long as ``law`` is the same object with the same curve."""
+    return id(law), law._identity()
+
+
+def derived(law: Memristor, name: Hashable, build: Callable[[], T]) -> T:
+    """``build()``, remembered until the law changes, as it may with one of its attributes."""
+    identity = law._identity()
+    known: tuple[object, dict[Hashable, Any]] | None = vars(law).get("_surveyed")
+    if known is None or known[0] != identity:
+        known = vars(law)["_surveyed"] = identity, {}
+    if name not in known[1]:
+        with torch.inference_mode(False), torch.no_grad():
+            known[1][name] = build()
+    value: T = known[1][name]
+    return value
 
 
 def surveyed_fluxes(law: Memristor) -> Tensor:

@@ -12,10 +12,11 @@ from torchmem import _checks
 from torchmem.circuit.crossbar import Crossbar
 from torchmem.circuit.imperfections import Imperfections
 from torchmem.memristors import ArctanMemristor, Memristor
-from torchmem.memristors.survey import fingerprint
-from torchmem.nn import checkpoint, snapshot
+from torchmem.memristors.base import identity_of
+from torchmem.nn import checkpoint
 from torchmem.nn.hardware import CHIP_BUFFERS, Hardware, defects_of
 from torchmem.nn.settings import Settings
+from torchmem.nn.snapshot import Snapshot
 
 STATE = ("flux", "switches", "gain", *CHIP_BUFFERS)
 
@@ -51,7 +52,7 @@ class CrossbarBuffers(checkpoint.Checkpointed):
     _like: Tensor
 
     _groups = 1
-    _cached: tuple[object, list[Tensor], Crossbar] | None = None
+    _cached: tuple[object, list[Snapshot], Crossbar] | None = None
 
     def __init__(
         self,
@@ -92,24 +93,24 @@ class CrossbarBuffers(checkpoint.Checkpointed):
     def _crossbar(self, name: str = "") -> Crossbar:
         """The present state as a frozen value, the same object for as long as nothing changes."""
         wires, tile = self._hardware.flaws.wire_resistance, self._hardware.tile
-        tensors = [self.flux, self.switches.bool(), self.variation, self.stuck]
-        present = [tensor for tensor in tensors if tensor is not None]
-        law = id(self.memristor), fingerprint(self.memristor)
-        key = float(self.gain), law, wires, tile, [tensor is None for tensor in tensors]
+        state = self._tensors()
+        tensors = state["flux"], state["switches"], state["variation"], state["stuck"]
+        key = state["gain"].item(), identity_of(self.memristor), wires, tile
         if self._cached is not None:
-            known, copies, crossbar = self._cached
-            if known == key and all(map(snapshot.same_contents, present, copies)):
+            known, snapshots, crossbar = self._cached
+            if known == key and all(map(Snapshot.matches, snapshots, tensors)):
                 return crossbar
+        self._cached = None  # not two snapshots in memory at once
         self._check_state(_checks.label(name))
-        copies = [snapshot.private_copy(tensor) for tensor in present]
+        snapshots = [Snapshot(tensor) for tensor in tensors]
+        flux, switches, variation, stuck = (snapshot.copy for snapshot in snapshots)
+        assert flux is not None
+        assert switches is not None
         with torch.inference_mode(False):
-            variation = None if self.variation is None else copies[2]
-            defects = defects_of(
-                self.memristor, variation, None if self.stuck is None else copies[-1]
-            )
+            defects, switches = defects_of(self.memristor, variation, stuck), switches.bool()
         crossbar = Crossbar(
-            flux=copies[0],
-            switches=copies[1],
+            flux=flux,
+            switches=switches,
             memristor=self.memristor,
             gain=float(self.gain),
             differential=self.differential,
@@ -119,8 +120,12 @@ class CrossbarBuffers(checkpoint.Checkpointed):
             tile=tile,
             groups=self._groups,
         )
-        self._cached = key, copies, crossbar
+        self._cached = key, snapshots, crossbar
         return crossbar
+
+    def _tensors(self) -> dict[str, Any]:
+        """The buffers by name, without the slow ``__getattr__`` that a small call would notice."""
+        return self._buffers | self._parameters if self._parameters else self._buffers
 
     def _shape(self) -> tuple[int, int]:
         outputs, *inputs = self._weight_shape

@@ -17,6 +17,7 @@ from torchmem import _checks
 from torchmem.circuit.neurons import as_function
 from torchmem.errors import CheckpointError
 from torchmem.memristors import Memristor
+from torchmem.memristors.tabulated import other_fits
 from torchmem.nn.settings import Configurable, Settings
 
 FORMAT = 1
@@ -134,14 +135,35 @@ def describe_law(law: Memristor) -> dict[str, Any]:
     return {"name": repr(law), "fluxes": fluxes.tolist(), "memductances": values.tolist()}
 
 
-def law_misfit(law: Memristor, description: dict[str, Any]) -> str | None:
+def _described_law(law: Memristor, description: dict[str, Any]) -> Memristor | None:
+    """``law``, or another fit to its measurements, if that has the description's values."""
     fluxes, values = (
         torch.tensor(description[key], dtype=torch.float64, device="cpu")
         for key in ("fluxes", "memductances")
     )
-    if law.memductance(fluxes).allclose(values, rtol=1e-7, atol=0):
+
+    def matches(candidate: Memristor) -> bool:
+        return candidate.memductance(fluxes).allclose(values, rtol=1e-7, atol=0)
+
+    return law if matches(law) else next(filter(matches, other_fits(law)), None)
+
+
+def law_misfit(law: Memristor, description: dict[str, Any]) -> str | None:
+    if _described_law(law, description) is not None:
         return None
     return f"its memristor law {law!r} is not the checkpoint's {description['name']}"
+
+
+def restored_law(law: Memristor, description: dict[str, Any]) -> Memristor:
+    """The law under which the checkpoint's fluxes mean what they meant."""
+    stored = _described_law(law, description) or law
+    if stored is not law:
+        _checks.warn(
+            "the checkpoint was made with another fit to the same measurements, which the network "
+            f"now uses so as to give the stored outputs: {stored!r}, with an upper bound of "
+            f"{stored.bounds[1]:.3g} S. To use {law!r}, convert torchmem.to_digital(net) with it"
+        )
+    return stored
 
 
 def describe_activation(activation: nn.Module) -> str:

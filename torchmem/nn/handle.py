@@ -83,9 +83,15 @@ class Handle:
     def last_write(self) -> LastWrite | None:
         return self.layer._last_write
 
-    def crossbar(self) -> Crossbar:
-        """Its present state, fluxes included. Not for the programmer, which must measure."""
-        return self.layer._crossbar(self.name)
+    def crossbar(self, keep: bool = True) -> Crossbar:
+        """Its present state, fluxes included. Not for the programmer, which must measure.
+
+        ``keep=False`` is for a state that is about to change, and is not worth its memory.
+        """
+        known, crossbar = self.layer._cached, self.layer._crossbar(self.name)
+        if not keep and self.layer._cached is not known:
+            self.layer._cached = None
+        return crossbar
 
     def read_voltage(self, settings: Settings) -> float:
         return self.layer._read_voltage(settings)
@@ -155,12 +161,12 @@ class Handle:
         self.remember(layout.memductance)
 
     def remember(
-        self, targets: Tensor, faults: Tensor | None = None, last: LastWrite | None = None
+        self, targets: Tensor | None, faults: Tensor | None = None, last: LastWrite | None = None
     ) -> None:
         """Keep the record of a write. Only an imperfect chip needs its targets again."""
         layer = self.layer
         layer._last_write = last
-        if layer.imperfections is not None:
+        if layer.imperfections is not None and targets is not None:
             layer.target = snapshot.private_copy(targets.to(layer.gain.dtype))
             layer.faults = None if faults is None else snapshot.private_copy(faults)
 

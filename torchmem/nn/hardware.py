@@ -28,6 +28,8 @@ CHIP_BUFFERS = {
 STUCK, OUT_OF_RANGE = 1, 2
 """Values of the ``faults`` buffer."""
 
+_IDEAL_PERIPHERY = Periphery()
+
 
 @dataclass(frozen=True)
 class Ranges:
@@ -85,15 +87,17 @@ class Hardware:
             buffers["age"] = torch.zeros_like(flux)
         return buffers
 
-    def periphery(self, where: str, converters: bool = True) -> Periphery:
-        flaws, ranges = self.flaws, self.ranges
+    def periphery(self, name: str, converters: bool = True) -> Periphery:
+        flaws, ranges = self.imperfections, self.ranges
+        if flaws is None:
+            return _IDEAL_PERIPHERY
         noise = self.noise("inference") if flaws.read_noise else None
         periphery = Periphery(flaws.offset, flaws.read_noise, noise)
         if not converters or not (flaws.dac_bits or flaws.adc_bits):
             return periphery
         if ranges is None:
             raise ValueError(
-                f"{where} has converters without ranges; pass sample inputs as "
+                f"{_checks.label(name)} has converters without ranges; pass sample inputs as "
                 "to_memristive(..., calibration=x), or call calibrate(net, x)"
             )
         dac = Converter(ranges.input, flaws.dac_bits, ranges.signed) if flaws.dac_bits else None
@@ -122,8 +126,13 @@ class Hardware:
 def defects_of(law: Memristor, variation: Tensor | None, stuck: Tensor | None) -> Defects | None:
     """A stuck memristor is fixed at an end of its own range, which variation scales too."""
     if stuck is None:
-        return None if variation is None else Defects(variation.double(), 0 * variation.double())
+        return (
+            None
+            if variation is None
+            else Defects(variation, variation.new_zeros(()).expand_as(variation))
+        )
     low, high = law.reachable
     scale = torch.ones_like(stuck, dtype=torch.float64) if variation is None else variation.double()
     fixed = (scale * high).where(stuck > 0, scale * low)
-    return Defects(scale * (stuck == 0), fixed * (stuck != 0))
+    moving = stuck == 0
+    return Defects(moving.float() if variation is None else variation * moving, fixed * ~moving)

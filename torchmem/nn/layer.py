@@ -9,13 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from torchmem import _checks
-from torchmem.nn import callers, checkpoint
+from torchmem.circuit.signal import DEFAULT_STROKE
+from torchmem.nn import callers, checkpoint, copies
 from torchmem.nn.buffers import CrossbarBuffers
 from torchmem.nn.hardware import CHIP_BUFFERS, Hardware
 from torchmem.nn.settings import Settings
 
 _DERIVED = ("weight", "bias", "memductance")
-_DEFAULT_STROKE = 0.05  # flux scales that a signal of 1 moves a memristor in the default τ
 
 
 @dataclass(frozen=True)
@@ -52,19 +52,20 @@ class CrossbarLayer(CrossbarBuffers):
     def memductance(self) -> Tensor:
         """W(φ) of every memristor, open ones too, (rows, columns). A copy."""
         crossbar = self._crossbar()
-        return crossbar.memductance(crossbar.flux.double()).to(self.flux.dtype)
+        values = crossbar.memductance(crossbar.flux.double()).to(self.flux.dtype)
+        return copies.lend(values, "memductance")
 
     @property
     def weight(self) -> Tensor:
         """gain·(W⁺S⁺ − W⁻S⁻) as seen through any wires, shaped as in torch. A copy."""
         weight, _ = self._crossbar().at_rest(self.flux.dtype)
-        return callers.watched(weight.view(self._weight_shape).clone(), self)
+        return callers.watched(copies.lend(weight.view(self._weight_shape), "weight"), self)
 
     @property
     def bias(self) -> Tensor | None:
         """The weights of the bias column, or None without one. A copy."""
         _, bias = self._crossbar().at_rest(self.flux.dtype)
-        return None if bias is None else bias.clone()
+        return None if bias is None else copies.lend(bias, "bias")
 
     @property
     def tau(self) -> float:
@@ -80,19 +81,26 @@ class CrossbarLayer(CrossbarBuffers):
         return settings.read_voltage or self.memristor.read_voltage
 
     def _tau(self, settings: Settings) -> float:
-        flux = _DEFAULT_STROKE * self.memristor.flux_scale
+        flux = DEFAULT_STROKE * self.memristor.flux_scale
         return settings.tau or flux / self._read_voltage(settings)
 
     def _checked_input(self, x: Tensor, name: str) -> Tensor:
         """``x`` in the dtype to compute in, which is never less than the flux's."""
-        where = f"the input of {_checks.label(name)}"
         if not isinstance(x, Tensor):
-            raise TypeError(f"{where} must be a tensor, got {type(x).__name__}")
-        if not x.is_floating_point():
-            raise TypeError(f"{where} must be floating-point, got {x.dtype}; call .float() on it")
-        if x.device != self.flux.device:
-            raise ValueError(f"{where} is on {x.device}, but the layer is on {self.flux.device}")
-        return x.to(torch.promote_types(x.dtype, self.flux.dtype))
+            problem = f"must be a tensor, got {type(x).__name__}"
+        elif not x.is_floating_point():
+            problem = f"must be floating-point, got {x.dtype}; call .float() on it"
+        elif x.device != (device := self._tensors()["flux"].device):
+            raise ValueError(
+                f"the input of {_checks.label(name)} is on {x.device}, but the layer is on {device}"
+            )
+        else:
+            return self._promoted(x)
+        raise TypeError(f"the input of {_checks.label(name)} {problem}")
+
+    def _promoted(self, x: Tensor) -> Tensor:
+        dtype = self._tensors()["flux"].dtype
+        return x if x.dtype == dtype else x.to(torch.promote_types(x.dtype, dtype))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _DERIVED:
@@ -128,6 +136,7 @@ class CrossbarLayer(CrossbarBuffers):
     def _restored(self, description: dict[str, Any]) -> dict[str, Any]:
         last_write = description["last_write"]
         return super()._restored(description) | {
+            "memristor": checkpoint.restored_law(self.memristor, description["memristor"]),
             "_standalone": description["standalone"],
             "_hardware": Hardware.from_dict(description["hardware"], self.differential),
             "_last_write": last_write and LastWrite(**last_write),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, OrderedDict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -35,15 +35,23 @@ class Run:
     def __call__(self, x: Tensor) -> Tensor:
         last = self.wiring.members[-1].layer
         assert isinstance(last, MemristiveLinear)
-        parts = (part for module in self.modules for part in module.modules())
-        if has_global_hooks() or any(map(has_hooks, parts)):
+        if has_global_hooks() or _any_hooks(self.modules):
             with Replay(self.wiring).activated():
                 return _call_each(self.modules, x)
         (drive,) = self.wiring.drives(x)
-        return _call_each((last.activation, *self.modules[self.modules.index(last) + 1 :]), drive)
+        return _call_each(
+            (last._modules["activation"], *self.modules[self.modules.index(last) + 1 :]), drive
+        )
 
 
-def _call_each(modules: Sequence[nn.Module | Run], x: Any) -> Any:
+def _any_hooks(modules: Iterable[Any]) -> bool:
+    for module in modules:
+        if module is not None and (has_hooks(module) or _any_hooks(module._modules.values())):
+            return True
+    return False
+
+
+def _call_each(modules: Sequence[Any], x: Any) -> Any:
     for module in modules:
         if type(module) not in DROPOUTS:
             if isinstance(module, CrossbarLayer):
@@ -64,6 +72,8 @@ class MemristiveSequential(Checkpointed, nn.Sequential):
         tau, engine, solver, polarity_switches, read_voltage: See ``configure``. Each is also an
             attribute that can be set.
     """
+
+    _planned: tuple[object, list[tuple[str, nn.Module | Run]]] | None = None
 
     def __init__(
         self,
@@ -149,8 +159,15 @@ class MemristiveSequential(Checkpointed, nn.Sequential):
                 yield f"{prefix}{name}", module
 
     def _plan(self, prefix: str = "") -> list[tuple[str, nn.Module | Run]]:
-        """The steps, with each circuit gathered into one. Cheap, and so never out of date."""
+        """The steps, with each circuit gathered into one. Remembered with all that it rests on."""
         steps = list(self._flattened(prefix))
+        key = steps, self._settings, [_traits(module) for _, module in steps]
+        if self._planned is None or self._planned[0] != key:
+            vars(self)["_planned"] = key, self._grouped(steps)
+        assert self._planned is not None
+        return self._planned[1]
+
+    def _grouped(self, steps: list[Step]) -> list[tuple[str, nn.Module | Run]]:
         uses = Counter(module for _, module in steps)
         groups: list[tuple[bool, list[Step]]] = []
         for step in steps:
@@ -183,6 +200,15 @@ class MemristiveSequential(Checkpointed, nn.Sequential):
                 )
         members = tuple(Member(name, layer, _composed(parts)) for name, layer, parts in found)
         return Run(tuple(module for _, module in steps), Wiring(members, self._settings))
+
+    def _overrules(self, layer: nn.Module) -> bool:
+        if layer not in self._modules.values():
+            return False
+        runs = (step for _, step in self._plan() if isinstance(step, Run))
+        return any(layer in run.modules for run in runs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in super().__getstate__().items() if key != "_planned"}
 
     def __getitem__(self, idx: slice | int) -> Any:
         if not isinstance(idx, slice):
@@ -221,6 +247,15 @@ class MemristiveSequential(Checkpointed, nn.Sequential):
 def plan_of(sequential: MemristiveSequential) -> list[tuple[str, nn.Module | Run]]:
     """What a call goes through, in order and by name, with each coupled circuit as one ``Run``."""
     return sequential._plan()
+
+
+def _traits(module: nn.Module) -> tuple[object, ...]:
+    """What a plan may depend on of a module, besides which object it is."""
+    if not isinstance(module, MemristiveLinear):
+        return type(module), module.training
+    sizes, neuron = (module.in_features, module.out_features), module._modules["activation"]
+    training = neuron is not None and neuron.training
+    return type(module), module._standalone, module._hardware, sizes, neuron, training
 
 
 def _is_neuron(module: nn.Module) -> bool:

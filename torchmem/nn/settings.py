@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, TypeVar
+from weakref import WeakSet
 
 from torch import nn
 
 from torchmem import _checks
 from torchmem.circuit.solver import Solver
+from torchmem.errors import AccuracyWarning
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -54,10 +56,22 @@ class Settings:
 SETTING_NAMES = tuple(field.name for field in fields(Settings))
 
 
+# A module does not know what holds it, so a change of its settings has to ask all others.
+_living: WeakSet[Configurable] = WeakSet()
+
+
 class Configurable(nn.Module):
     """A module whose settings read and write as attributes: ``net.engine = "closed_form"``."""
 
     _settings: Settings
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        _living.add(module := super().__new__(cls))  # copies and unpickled modules too
+        return module
+
+    def _overrules(self, layer: nn.Module) -> bool:
+        """Whether ``layer``, as a part of this module, runs under this module's settings."""
+        return False
 
     @property
     def engine(self) -> str:
@@ -105,6 +119,22 @@ def configure(net: M, **settings: Any) -> M:
     if not modules:
         raise ValueError(f"{type(net).__name__} has no memristive layer; call to_memristive first")
     changed = [module._settings.changed(**settings) for module in modules]
+    for other in list(_living) if modules == [net] else ():
+        theirs = vars(other).get("_settings")
+        if (
+            theirs
+            and isinstance(other, Configurable)
+            and other._overrules(net)
+            and theirs.changed(**settings) != theirs
+        ):
+            _checks.warn(
+                "this layer is part of a coupled circuit, which keeps its own "
+                f"{' and '.join(settings)}; the new value holds only when the layer is called "
+                "alone. Use configure(net, ...) for the whole circuit, or convert with "
+                "per_layer={name: {...}} to give the layer a circuit of its own",
+                AccuracyWarning,
+            )
+            break
     for module, new in zip(modules, changed, strict=True):
         module._settings = new
     return net
@@ -114,5 +144,8 @@ def set_own_settings(module: Configurable, settings: Settings | None) -> None:
     """For one module and not its children. None is for a module that stops being memristive."""
     if settings is None:
         del module._settings
+        vars(module).pop("_planned", None)
+        _living.discard(module)
     else:
+        _living.add(module)
         module._settings = settings

@@ -1,7 +1,7 @@
 """Telling whether a buffer still holds what a cache was built from.
 
 Version counters will not do: ``.data``, NumPy views and inference tensors all change a buffer
-without counting. So the contents are compared, which costs a fraction of one matrix product.
+without counting. So the contents are compared, at the speed of memory.
 """
 
 from __future__ import annotations
@@ -15,14 +15,30 @@ def private_copy(tensor: Tensor) -> Tensor:
         return tensor.detach().clone(memory_format=torch.contiguous_format)
 
 
-def same_contents(tensor: Tensor, copy: Tensor) -> bool:
-    if (tensor.shape, tensor.dtype, tensor.device) != (copy.shape, copy.dtype, copy.device):
-        return False
-    if not tensor.is_contiguous() or tensor.storage_offset() or tensor.numel() < 1024:
-        return torch.equal(tensor, copy)
-    # torch.equal is not vectorised, so let it compare eight bytes at a time.
-    ours, theirs = (t.detach().flatten().view(torch.uint8) for t in (tensor, copy))
-    whole = len(ours) // 8 * 8
-    return torch.equal(ours[whole:], theirs[whole:]) and torch.equal(
-        ours[:whole].view(torch.int64), theirs[:whole].view(torch.int64)
-    )
+class Snapshot:
+    """A private copy of a buffer, or of its absence.
+
+    On the CPU the copy lives in a ``bytearray``, whose ``==`` is ``memcmp``: several times faster
+    than ``torch.equal``, which is not vectorised.
+    """
+
+    def __init__(self, tensor: Tensor | None) -> None:
+        self._bytes: bytearray | None = None
+        self.copy = tensor
+        if tensor is not None and tensor.is_cpu and tensor.dtype != torch.bfloat16:
+            self._bytes = bytearray(tensor.nbytes)
+            with torch.inference_mode(False):
+                flat = torch.frombuffer(self._bytes, dtype=tensor.dtype)
+                self.copy = flat.view(tensor.shape).copy_(tensor.detach())
+        elif tensor is not None:
+            self.copy = private_copy(tensor)
+
+    def matches(self, tensor: Tensor | None) -> bool:
+        copy = self.copy
+        if tensor is None or copy is None:
+            return tensor is copy
+        if tensor.shape != copy.shape or tensor.dtype != copy.dtype or tensor.device != copy.device:
+            return False
+        if self._bytes is None or not tensor.is_contiguous() or tensor.requires_grad:
+            return torch.equal(tensor, copy)
+        return bool(self._bytes == tensor.numpy().data)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmem import _checks
 from torchmem._tensors import largest
 from torchmem.circuit.network import Circuit
-from torchmem.dynamics.inference import chunk_size
+from torchmem.dynamics.inference import in_chunks
 from torchmem.dynamics.waveforms import Waveforms, record
 from torchmem.nn.wiring import Wiring
 
@@ -110,8 +110,7 @@ def simulate(wiring: Wiring, x: Tensor, times: Tensor | Sequence[float] | None) 
     rounding = 2 * torch.finfo(given.dtype if given.is_floating_point() else torch.float64).eps
     phases, progress = circuit.signal.locate(given.double().cpu(), rounding)
     with torch.no_grad(), torch.autocast(x.device.type, enabled=False):
-        parts = [
-            record(circuit, part, phases.tolist(), progress.tolist())
-            for part in samples.split(chunk_size(circuit, samples))
-        ]
+        wiring.check_voltages(circuit, samples)
+        moments = phases.tolist(), progress.tolist()
+        parts = in_chunks(lambda part: record(circuit, part, *moments), circuit, samples)
     return Trace(circuit, given.to(samples), Waveforms.concatenate(parts), x.shape[:-1])

@@ -12,10 +12,13 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torchmem import _checks
-from torchmem.circuit.network import Circuit, Stage
+from torchmem.circuit.network import Circuit, Stage, peak_voltages
 from torchmem.circuit.neurons import as_function, is_odd
 from torchmem.circuit.signal import BlockSignal
 from torchmem.dynamics.inference import infer
+from torchmem.dynamics.wired_transient import MOST_MEMRISTORS
+from torchmem.errors import AccuracyWarning
+from torchmem.nn import copies
 from torchmem.nn.digital import OwnHook
 from torchmem.nn.handle import Handle
 from torchmem.nn.layer import CrossbarLayer
@@ -62,17 +65,37 @@ class Wiring:
 
     def circuit(self, dtype: torch.dtype, group: int = 0, converters: bool = True) -> Circuit:
         """The circuit as it is now; of a grouped convolution, that of one ``group``."""
-        stages = tuple(
-            Stage(
-                member.crossbar().arrays[group],
-                as_function(member.neuron, dtype, member.layer.flux.device),
-                member.volts(self.settings),
-                member.hardware.periphery(member.label, converters),
-            )
-            for member in self.members
-        )
+        copies.settle()
+        stages = []
+        for member in self.members:
+            crossbar = member.crossbar().arrays[group]
+            neuron = as_function(member.neuron, dtype, crossbar.flux.device)
+            periphery = member.hardware.periphery(member.name, converters)
+            stages.append(Stage(crossbar, neuron, member.volts(self.settings), periphery))
         signal, settings = BlockSignal(self.tau, self.skew), self.settings
-        return Circuit(stages, signal, settings.solver, settings.polarity_switches)
+        stays = self._why_flux_stays(signal)
+        switches, default_tau = settings.polarity_switches, settings.tau is None
+        return Circuit(tuple(stages), signal, settings.solver, switches, stays, default_tau)
+
+    @property
+    def is_too_wired(self) -> bool:
+        """Whether it has wires on more memristors than a transient can follow."""
+        cells = sum(m.layer.switches.numel() // m.tiling.groups for m in self.members)
+        return cells > MOST_MEMRISTORS and any(m.flaws.wire_resistance for m in self.members)
+
+    def check_voltages(self, circuit: Circuit, samples: Tensor) -> bool:
+        """Warn if ``samples`` put more than its write voltage on a memristor, and say whether."""
+        peaks = list(zip(self.members, peak_voltages(circuit, samples), strict=True))
+        member, volts = max(peaks, key=lambda peak: peak[1] / peak[0].layer.memristor.write_voltage)
+        if volts <= (limit := member.layer.memristor.write_voltage) * (1 + 1e-6):
+            return False
+        _checks.warn(
+            f"{member.label} gets up to {volts:.3g} V, but its memristors are written with "
+            f"{limit:g} V at most, so no real chip could run like this. Scale the signals to the "
+            "read voltage with to_memristive(..., calibration=x), or calibrate(net, x)",
+            AccuracyWarning,
+        )
+        return True
 
     def check_finite(self, x: Tensor) -> None:
         _checks.finite(f"the input of {_checks.label(self.members[0].name)}", x)
@@ -95,45 +118,48 @@ class Wiring:
                     f"which is right for inputs of shape (batch, features) only, got "
                     f"{tuple(x.shape)}; convert with fold_batch_norm=False"
                 )
-            x = x.to(torch.promote_types(x.dtype, member.layer.flux.dtype))
-        return x.reshape(-1, inputs)
+            if member is not first:
+                x = member.layer._promoted(x)
+        return x if x.ndim == 2 else x.reshape(-1, inputs)
 
     def drives(self, x: Tensor, every_stage: bool = False) -> list[Tensor]:
         """What the last layer's neurons, or every layer's, receive at T/2."""
         drives = self.evaluate(self.samples(x), every_stage, lambda: self.check_finite(x))
+        if x.ndim == 2 and x.dtype == drives[0].dtype:
+            return drives
         return [drive.view(*x.shape[:-1], drive.shape[-1]).to(x.dtype) for drive in drives]
 
     def evaluate(
         self, samples: Tensor, every_stage: bool, check_input: Callable[[], object], group: int = 0
     ) -> list[Tensor]:
         """As ``drives``, for (samples, inputs) in the dtype to compute in."""
-        with torch.autocast(samples.device.type, enabled=False):
-            if instead := interceptor.get():
-                check_input()
-                drives = instead(Call(self, samples, group))
-                return drives if every_stage else drives[-1:]
-            circuit = self.circuit(samples.dtype, group)
-            self.check_engine(circuit)
-            return infer(circuit, samples, self.settings.engine, every_stage, check_input)
+        if torch.is_autocast_enabled(device := samples.device.type):
+            with torch.autocast(device, enabled=False):
+                return self.evaluate(samples, every_stage, check_input, group)
+        if instead := interceptor.get():
+            check_input()
+            drives = instead(Call(self, samples, group))
+            return drives if every_stage else drives[-1:]
+        circuit = self.circuit(samples.dtype, group)
+        self.check_engine(circuit)
+        return infer(circuit, samples, self.settings.engine, every_stage, check_input)
 
     def check_engine(self, circuit: Circuit) -> None:
         """Refuse the closed form where Theorem 1 does not hold."""
-        if self.settings.engine == "closed_form" and (cause := self.why_flux_stays(circuit)):
+        if self.settings.engine == "closed_form" and (cause := circuit.why_flux_stays):
             raise ValueError(
                 f"the closed form does not hold: {cause}, so the flux does not return; use "
                 "engine='ode'"
             )
 
-    def why_flux_stays(self, circuit: Circuit) -> str | None:
-        """What breaks Lemma 1 in this circuit, or None if an inference leaves no flux."""
-        if circuit.signal.skew:
-            return f"{_checks.label(self.members[0].name)} has a timing_skew"
-        for member, stage in zip(self.members[:-1], circuit.stages, strict=False):
-            where = member.label
-            if stage.periphery.offset:
-                return f"the neurons of {where} have an offset"
+    def _why_flux_stays(self, signal: BlockSignal) -> str | None:
+        if signal.skew:
+            return f"{self.members[0].label} has a timing_skew"
+        for member in self.members[:-1]:
+            if member.flaws.offset:
+                return f"the neurons of {member.label} have an offset"
             if not (self.settings.polarity_switches or is_odd(member.neuron)):
-                return f"the activation of {where} is not odd and polarity_switches is False"
+                return f"the activation of {member.label} is not odd and polarity_switches is False"
         return None
 
 
@@ -211,7 +237,8 @@ def has_hooks(module: nn.Module) -> bool:
     """Whether calling ``module`` runs a user's hook."""
     if module._forward_hooks or module._backward_hooks or module._backward_pre_hooks:
         return True
-    return not all(isinstance(hook, OwnHook) for hook in module._forward_pre_hooks.values())
+    before = module._forward_pre_hooks
+    return bool(before) and not all(isinstance(hook, OwnHook) for hook in before.values())
 
 
 def has_global_hooks() -> bool:

@@ -28,6 +28,7 @@ class LayerSheet:
     volts: float  # what stands for a signal of 1 at inference
     read_voltage: float  # the same, before calibration scaled it
     dtype: torch.dtype
+    longest_wire: float  # the most resistance in series with a cell on a path
     flaws: Imperfections  # how large they are, never where
 
     @property
@@ -67,6 +68,7 @@ class Datasheet:
                     volts=member.volts(wiring.settings),
                     read_voltage=member.read_voltage(wiring.settings),
                     flaws=member.flaws,
+                    longest_wire=member.flaws.wire_resistance * sum(member.tiling.largest),
                     dtype=layer.gain.dtype,
                 )
             )

@@ -46,12 +46,8 @@ class LayerWriter:
         self.weight_error: float | None = None
         self.finder: FaultFinder | None = None
         self.progress: Progress = int
+        self._counting = True
         self._log = PulseLog(settings.period, settings.epsilon) if history else None
-
-    @property
-    def cells(self) -> int:
-        """How many it will tell ``progress`` of."""
-        return self.targets.numel() if self.switches is None else int(self.switches.count_nonzero())
 
     def paths(self, bench: Bench) -> Iterator[Paths]:
         """Batches of paths. Algorithm 3 is run on each before the next is asked for."""
@@ -73,6 +69,7 @@ class LayerWriter:
             self.blocked.put_(cells, hopeless)
             off = off & ~hopeless
         self.missed.put_(cells, off)
+        self.progress(0)
         return off
 
     def look_for_faults(self, bench: Bench) -> None:
@@ -95,11 +92,11 @@ class LayerWriter:
                 yield paths
                 seconds = self._close_batch(bench, paths, cells, self.pulses.take(cells) - before)
                 slowest.scatter_reduce_(0, rounds, seconds, "amax")
-                self.progress(len(paths))
+                self.progress(len(paths) * self._counting)
                 if self.missed.take(cells).any():
                     break
         self.chip_time += float(slowest.sum())
-        self.progress = int
+        self._counting = False
         if self.missed.any():
             raise WriteError(f"{_checks.label(self.settings.spec.name)}: {self._failure()}")
 
@@ -144,7 +141,9 @@ class LayerWriter:
             weight_error=self.weight_error,
             pulses=self.pulses,
             errors=self.errors,
-            _faults=self.faults,
+            _faults=self.faults
+            if self.faults.any()
+            else self.faults.new_zeros(()).expand_as(self.faults),
             _histories=None if self._log is None else self._log.histories,
         )
 

@@ -8,12 +8,12 @@ from itertools import chain
 from torch import nn
 
 from torchmem import _checks
-from torchmem.circuit.mapping import Layout
 from torchmem.errors import AccuracyWarning
 from torchmem.nn.activations import is_inert
 from torchmem.nn.handle import Handle
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.wiring import Member
+from torchmem.programming.targets import placed_origin
 
 _GAIN_CHANGE = 0.1
 
@@ -41,7 +41,8 @@ def _digital_parts(net: nn.Module) -> Iterator[tuple[str, nn.Module]]:
         if isinstance(module, CrossbarLayer):
             activation = module._modules.get("activation")
             absorbed.update(() if activation is None else activation.modules())
-            origin = Handle(name, module).origin
+            handle = Handle(name, module)
+            origin = placed_origin(handle) or handle.origin
             if activation is not None and origin and origin.activation:
                 yield from activation.named_modules(prefix=origin.activation)
         elif module not in absorbed and not is_inert(module):
@@ -62,15 +63,21 @@ def _differ(ours: nn.Module, theirs: nn.Module) -> bool:
     )
 
 
-def warn_of_stale_ranges(members: Sequence[Member], layouts: Sequence[Layout]) -> None:
+def warn_of_stale_ranges(members: Sequence[Member], gains: Sequence[float]) -> None:
     """Converter ranges belong to the weights that they were calibrated with."""
-    for member, layout in zip(members, layouts, strict=True):
-        hardware = member.hardware
-        converts = hardware.ranges and (hardware.flaws.dac_bits or hardware.flaws.adc_bits)
-        if converts and abs(float(member.layer.gain) / layout.gain - 1) > _GAIN_CHANGE:
-            _checks.warn(
-                f"the weights of {member.label} change in scale, but the converters "
-                "keep their ranges; call calibrate(net, x) afterwards",
-                AccuracyWarning,
-            )
-            return
+    for member, gain in zip(members, gains, strict=True):
+        flaws = member.flaws
+        if not (member.hardware.ranges and (flaws.dac_bits or flaws.adc_bits)):
+            continue
+        if abs(float(member.layer.gain) / gain - 1) > _GAIN_CHANGE:
+            change = "change in scale"
+        elif member.last_write is None and (flaws.stuck_on or flaws.stuck_off):
+            change = "were calibrated with its stuck cells, which this write makes up for"
+        else:
+            continue
+        _checks.warn(
+            f"the weights of {member.label} {change}, but the converters keep their ranges; call "
+            "calibrate(net, x) afterwards",
+            AccuracyWarning,
+        )
+        return

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import chain
 
 import torch
 
@@ -10,52 +12,87 @@ from torchmem import _checks
 from torchmem.chip.simulator import SimulatedChip
 from torchmem.chip.terminals import Terminals
 from torchmem.errors import AccuracyWarning, WriteError
-from torchmem.nn.wiring import Wiring
+from torchmem.nn.layer import LastWrite
+from torchmem.nn.wiring import Member, Wiring
 from torchmem.programming.algorithms.bench import Bench
 from torchmem.programming.algorithms.controllers import largest_alpha_period
 from torchmem.programming.algorithms.listings import write_circuit
 from torchmem.programming.bench_setup import writing_bench
 from torchmem.programming.layer_writer import LayerWriter
-from torchmem.programming.reports import WriteReport
+from torchmem.programming.reports import LayerReport, WriteReport
 from torchmem.programming.settings import LayerSettings
 
 
 @torch.no_grad()
 def write_network(
     circuits: Sequence[Wiring],
-    writers: Sequence[LayerWriter],
+    writer_for: Callable[[int], LayerWriter],
     terminals: Terminals | None,
+    *,
     keep_gains: bool,
+    whole_layers: bool = True,
+    atomic: bool = True,
 ) -> WriteReport:
-    """Algorithm 4 on each circuit. ``writers`` has one for every layer of the network."""
-    chips, waiting = [], iter(writers)
+    """Algorithm 4 on each circuit.
+
+    A write needs many times the memory of its weights. So the writers, which ``writer_for`` makes
+    from a layer's number, exist for one circuit at a time.
+
+    Args:
+        whole_layers: Whether each layer gets the switches, gain and record of this write.
+        atomic: False changes each circuit as soon as it is done, for a network that would be
+            thrown away after a failure.
+    """
+    reports: list[LayerReport] = []
+    changes: list[Callable[[], None]] = []
+    layers, lost = sum(len(wiring.members) for wiring in circuits), 0
     for wiring in circuits:
-        own = [next(waiting) for _ in wiring.members]
-        due = [writer for writer in own if type(writer) is not LayerWriter]
-        if not due:
-            continue
-        if (chip := terminals) is None:
-            chips.append(chip := SimulatedChip(wiring))
-        bench = writing_bench(chip, due[0].settings, keep_gains)
-        warn_of_large_alpha(bench, [writer.settings for writer in due])
+        writers = [writer_for(len(reports) + at) for at in range(len(wiring.members))]
         try:
-            write_circuit(bench, due)
+            changes += _write_circuit(wiring, writers, terminals, keep_gains)
         except WriteError as error:
-            error.report = _report(writers)
+            unwritten = map(writer_for, range(len(reports) + len(writers), layers))
+            error.report = WriteReport((*reports, *(w.report() for w in chain(writers, unwritten))))
             raise
-    if lost := sum(int(writer.blocked.count_nonzero()) for writer in writers):
+        for member, writer in zip(wiring.members, writers, strict=True):
+            reports.append(writer.report())
+            lost += int(writer.blocked.count_nonzero())
+            changes += _records(member, writer, reports[-1]) if whole_layers else []
+        while changes and not atomic:
+            changes.pop(0)()
+    if lost:
         _checks.warn(
             f"{lost} memristors are stuck or cannot reach their targets; the report's layers list "
             "them. program(model) makes up for such cells",
             AccuracyWarning,
         )
-    for written in chips:
-        written.store()
-    return _report(writers)
+    for change in changes:
+        change()
+    return WriteReport(tuple(reports))
 
 
-def _report(writers: Sequence[LayerWriter]) -> WriteReport:
-    return WriteReport(tuple(writer.report() for writer in writers))
+def _write_circuit(
+    wiring: Wiring, writers: Sequence[LayerWriter], terminals: Terminals | None, keep_gains: bool
+) -> list[Callable[[], None]]:
+    """Returns what makes the network's own fluxes follow."""
+    if not (due := [writer for writer in writers if type(writer) is not LayerWriter]):
+        return []
+    chip = SimulatedChip(wiring) if terminals is None else terminals
+    bench = writing_bench(chip, due[0].settings, keep_gains)
+    warn_of_large_alpha(bench, [writer.settings for writer in due])
+    write_circuit(bench, due)
+    return chip.changes() if terminals is None and isinstance(chip, SimulatedChip) else []
+
+
+def _records(member: Member, writer: LayerWriter, done: LayerReport) -> list[Callable[[], None]]:
+    pulses = int(done.pulses.sum(dtype=torch.int64))
+    last = LastWrite(pulses, done.chip_time, done.max_error, done.epsilon)
+    keeps = member.layer.imperfections is not None
+    targets = writer.attainable_targets().to(done.errors.dtype) if keeps else None
+    return [
+        partial(member.store, switches=writer.switches, gain=writer.gain),
+        partial(member.remember, targets, writer.faults, last),
+    ]
 
 
 def warn_of_large_alpha(bench: Bench, layers: Sequence[LayerSettings]) -> None:

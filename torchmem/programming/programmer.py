@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,10 +11,10 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from torchmem import _checks
+from torchmem import _checks, _progress
 from torchmem.chip.simulator import SimulatedChip
 from torchmem.chip.terminals import Terminals
-from torchmem.nn.layer import LastWrite
+from torchmem.circuit.mapping import Layout
 from torchmem.nn.sequential import circuits_of
 from torchmem.nn.wiring import Member, Wiring
 from torchmem.programming import tasks
@@ -102,10 +102,10 @@ class Programmer:
     ) -> list[Tensor]:
         """The flux that ``program`` would steer each memristor to: a matrix per layer."""
         _, members = self._circuits()
-        layouts = layouts_for(model, members, per_layer("gain", gain, len(members)))
+        layout_of = layouts_for(model, members, per_layer("gain", gain, len(members)), self.net)
         return [
-            member.layer.memristor.flux(layout.memductance).to(member.layer.gain.dtype)
-            for member, layout in zip(members, layouts, strict=True)
+            member.layer.memristor.flux(layout_of(number).memductance).to(member.layer.gain.dtype)
+            for number, member in enumerate(members)
         ]
 
     def program(
@@ -129,21 +129,36 @@ class Programmer:
                 terminals through the wires' resistance, are the model's.
             history: Whether the report keeps every pulse of every cell.
         """
+        return self._program(model, gain, compensate_wires, history, atomic=True)
+
+    def _program(
+        self, model: nn.Module, gain: Any, compensate_wires: bool, history: bool, atomic: bool
+    ) -> WriteReport:
         circuits, members = self._circuits()
         gains = per_layer("gain", gain, len(members))
         ideal = all(member.layer.imperfections is None for member in members)
         if _checks.flag("compensate_wires", compensate_wires) and ideal:
             raise ValueError("compensate_wires needs Imperfections(wire_resistance=...)")
-        layouts = layouts_for(model, members, gains)
+        layout_of = layouts_for(model, members, gains, self.net)
+        layers = self._settings.by_layer(circuits)
+        # Every layout is tried before the first pulse. Only the first circuit's are kept.
+        kept: dict[int, Layout] = {}
+        new_gains, cells = [], 0
+        for number in range(len(members)):
+            layout = layout_of(number)
+            new_gains.append(layout.gain)
+            cells += int(layout.switches.count_nonzero())
+            kept |= {number: layout} if number < len(circuits[0].members) else {}
         warn_of_other_differences(self.net, model, members)
         if not compensate_wires:  # which has changed the gains itself
-            warn_of_stale_ranges(members, layouts)
-        writers = []
-        for at, settings in enumerate(self._settings.by_layer(circuits)):
+            warn_of_stale_ranges(members, new_gains)
+
+        def writer_for(at: int) -> LayerWriter:
             wired = compensate_wires and members[at].flaws.wire_resistance
             lay_out = partial(members[at].lay_out_matrix, gain=gains[at]) if wired else None
-            writers.append(tasks.Weights(settings, layouts[at], history, lay_out))
-        return self._write(circuits, writers, keep_gains=False)
+            return tasks.Weights(layers[at], kept.pop(at, None) or layout_of(at), history, lay_out)
+
+        return self._write(circuits, writer_for, cells, keep_gains=False, atomic=atomic)
 
     def write(self, memductances: Sequence[Any], *, history: bool = False) -> WriteReport:
         """Algorithm 4: steer every memristor to its target, given as a matrix per layer.
@@ -152,9 +167,12 @@ class Programmer:
         """
         circuits, members = self._circuits()
         targets = checked_memductances(members, memductances)
-        layers = zip(self._settings.by_layer(circuits), targets, strict=True)
-        writers = [tasks.EveryCell(settings, matrix, history) for settings, matrix in layers]
-        return self._write(circuits, writers, keep_gains=True)
+        layers = self._settings.by_layer(circuits)
+
+        def writer_for(at: int) -> LayerWriter:
+            return tasks.EveryCell(layers[at], targets[at], history)
+
+        return self._write(circuits, writer_for, sum(map(torch.numel, targets)), keep_gains=True)
 
     def refresh(self, *, history: bool = False) -> WriteReport:
         """Rewrite the memristors that have moved from their targets, and those that this moves.
@@ -165,17 +183,21 @@ class Programmer:
         circuits, members = self._circuits()
         last = [member.last_write.epsilon if member.last_write else None for member in members]
         epsilons = [given or then for given, then in zip(self._settings.epsilon, last, strict=True)]
-        layers, writers = replace(self._settings, epsilon=epsilons).by_layer(circuits), []
-        for member, settings in zip(members, layers, strict=True):
-            layer = member.layer
-            if layer.target is None:
-                raise ValueError(
-                    f"{member.label} keeps no targets, since it has no imperfections; use "
-                    "program(model), or convert with Imperfections()"
-                )
+        layers = replace(self._settings, epsilon=epsilons).by_layer(circuits)
+        for member in (member for member in members if member.layer.target is None):
+            raise ValueError(
+                f"{member.label} keeps no targets, since it has no imperfections; use "
+                "program(model), or convert with Imperfections()"
+            )
+
+        def writer_for(at: int) -> LayerWriter:
+            layer = members[at].layer
+            assert layer.target is not None
             targets, switches = layer.target.double(), layer.switches.bool()
-            writers.append(tasks.MovedCells(settings, targets, history, switches, layer.faults))
-        return self._write(circuits, writers, keep_gains=False)
+            return tasks.MovedCells(layers[at], targets, history, switches, layer.faults)
+
+        cells = sum(int(member.layer.switches.count_nonzero()) for member in members)
+        return self._write(circuits, writer_for, cells, keep_gains=False)
 
     @torch.no_grad()
     def write_cell(
@@ -201,12 +223,16 @@ class Programmer:
         if not low < (target := _checks.number("memductance", memductance)) < high:
             raise unreachable(member, (row, column), target)
         value = paths.nodes.new_full((), target, dtype=torch.float64)
-        writers = [
-            LayerWriter(settings, value.expand(other.shape), history)
-            for settings, other in zip(layers, members, strict=True)
-        ]
-        writers[layer] = tasks.OneCell(own, writers[layer].targets, history, paths)
-        report = write_network(circuits, writers, self._terminals, keep_gains=True)
+
+        def writer_for(at: int) -> LayerWriter:
+            targets = value.expand(members[at].shape)
+            if at == layer:
+                return tasks.OneCell(own, targets, history, paths)
+            return LayerWriter(layers[at], targets, history)
+
+        report = write_network(
+            circuits, writer_for, self._terminals, keep_gains=True, whole_layers=False
+        )
         if member.layer.target is not None and report.converged:
             member.layer.target = member.layer.target.clone()
             member.layer.target[row, column] = target
@@ -269,25 +295,37 @@ class Programmer:
             unit=" cells",
             unit_scale=True,
             delay=1,
+            miniters=0,
             leave=False,
             disable=not self._progress,
         )
 
     def _write(
-        self, circuits: Sequence[Wiring], writers: Sequence[LayerWriter], keep_gains: bool
+        self,
+        circuits: Sequence[Wiring],
+        writer_for: Callable[[int], LayerWriter],
+        cells: int,
+        *,
+        keep_gains: bool,
+        atomic: bool = True,
     ) -> WriteReport:
-        """Write whole layers, and leave the record of it with each."""
-        with self._bar("writing", sum(writer.cells for writer in writers)) as bar:
-            for writer in writers:
-                writer.progress = bar.update
-            report = write_network(circuits, writers, self._terminals, keep_gains)
-        members = (member for wiring in circuits for member in wiring.members)
-        for member, writer, done in zip(members, writers, report.layers, strict=True):
-            pulses = int(done.pulses.sum(dtype=torch.int64))
-            last = LastWrite(pulses, done.chip_time, done.max_error, done.epsilon)
-            member.store(switches=writer.switches, gain=writer.gain)
-            member.remember(writer.attainable_targets(), writer.faults, last)
-        return report
+        """``write_network``, with a progress bar over so many ``cells``."""
+
+        def with_bar(at: int) -> LayerWriter:
+            writer = writer_for(at)
+            writer.progress = bar.update
+            return writer
+
+        # The bar counts first passes. Making up for faults and wires shows as its running clock.
+        with self._bar("writing", cells) as bar, _progress.task(None):
+            return write_network(
+                circuits, with_bar, self._terminals, keep_gains=keep_gains, atomic=atomic
+            )
+
+
+def program_new(programmer: Programmer, model: nn.Module, compensate_wires: bool) -> None:
+    """``program`` in less memory, for a network that nobody will see if it fails."""
+    programmer._program(model, None, compensate_wires, history=False, atomic=False)
 
 
 def _read_all(bench: Bench, kind: str, repeats: int, progress: Progress) -> Readout:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -21,15 +21,24 @@ from torchmem.nn.wiring import Member
 
 
 def layouts_for(
-    model: nn.Module, members: Sequence[Member], gains: Sequence[float | None] = ()
-) -> list[Layout]:
-    """What each member's crossbar should hold to compute as ``model`` does."""
-    layouts, gains = [], gains or [None] * len(members)
-    for member, origin, gain in zip(members, origins_in(model, members), gains, strict=True):
+    model: nn.Module,
+    members: Sequence[Member],
+    gains: Sequence[float | None] = (),
+    net: nn.Module | None = None,
+) -> Callable[[int], Layout]:
+    """What the member of a given number should hold to compute as ``model`` does.
+
+    Layouts are made on demand, as all together they are over four times the size of the model.
+    """
+    origins = origins_in(model, members, net)
+
+    def layout_of(number: int) -> Layout:
+        origin = origins[number]
         norm = None if origin.norm is None else model.get_submodule(origin.norm)
         weight, bias = weights_of(model.get_submodule(origin.layer), norm, origin.layer)
-        layouts.append(member.lay_out(weight, bias, gain))
-    return layouts
+        return members[number].lay_out(weight, bias, gains[number] if gains else None)
+
+    return layout_of
 
 
 def origins_in(

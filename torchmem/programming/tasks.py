@@ -83,7 +83,7 @@ class MovedCells(LayerWriter):
             self.look_for_faults(bench)
         self._survey(bench, self.switches & (self.faults != STUCK))
         moved = self.errors.abs() > self.settings.epsilon
-        self.progress(self.cells - int(moved.count_nonzero()))
+        self.progress(int(self.switches.count_nonzero() - moved.count_nonzero()))
         yield from write_and_remap(bench, self, moved)
 
     def _survey(self, bench: Bench, wanted: Tensor) -> None:

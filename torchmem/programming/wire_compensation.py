@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torchmem import _checks
 from torchmem.chip.paths import Paths
 from torchmem.circuit.mapping import Layout
 from torchmem.errors import AccuracyWarning
+from torchmem.nn.hardware import STUCK
 from torchmem.programming.algorithms.bench import Bench
 from torchmem.programming.layer_writer import LayerWriter
 from torchmem.programming.remapping import difference, relative_rms, write_and_remap
@@ -37,18 +39,13 @@ def compensate_wires(
     spec = writer.settings.spec
     sides, allowed = spec.sides, layout.switches
     wanted = layout.gain * difference(layout.memductance * allowed, sides)
-    request, best = wanted, None
-    for attempt in range(_WIRE_PASSES + 1):
+    request, passes = wanted, list[_Pass]()
+    while True:
         conductance = _measure_array(bench, writer)
         measured = writer.gain * difference(conductance, sides)
-        writer.weight_error = relative_rms(measured - wanted, wanted)
-        if best is not None and writer.weight_error > 0.97 * best[0]:
-            if writer.weight_error > best[0]:
-                yield from _rewrite(bench, writer, lay_out(best[1]))
-                writer.weight_error = best[0]
-            break
-        best = writer.weight_error, request
-        if writer.weight_error <= _WIRE_TOLERANCE or attempt == _WIRE_PASSES:
+        passes.append(_Pass.of(request, measured - wanted, wanted))
+        stalled = len(passes) > 1 and passes[-1].error > 0.97 * passes[-2].error
+        if stalled or passes[-1].error <= _WIRE_TOLERANCE or len(passes) > _WIRE_PASSES:
             break
         nominal = _total(writer.targets * writer.switches, sides)
         factor = (_total(conductance, sides) / nominal).nan_to_num(1, 1, 1).clamp(0.02, 1)
@@ -56,14 +53,49 @@ def compensate_wires(
         if sides == 1:
             request = request.clamp(min=wanted / 2)
         yield from _rewrite(bench, writer, lay_out(request))
-    if writer.weight_error and writer.weight_error > _WIRE_SHORTFALL:
-        faults = int(writer.faults.count_nonzero())
-        remedy = f"it has {faults} faulty cells" if faults else "use smaller tiles or mapping='low'"
+
+    harmless = (found for found in passes if found.unsigned_error <= passes[0].unsigned_error)
+    if (best := min(harmless, key=lambda found: found.error)) is not passes[-1]:
+        yield from _rewrite(bench, writer, lay_out(best.request))
+    writer.weight_error = best.error
+    if best.error > _WIRE_SHORTFALL:
         _checks.warn(
             f"compensating for the wires of {_checks.label(spec.name)} left its weights off by "
-            f"{writer.weight_error:.0%}; {remedy}",
+            f"{best.error:.0%}; {_cause(writer)}",
             AccuracyWarning,
         )
+
+
+@dataclass(frozen=True)
+class _Pass:
+    """The weights that were asked for, and how far the measured ones then were off.
+
+    Attributes:
+        error: The root mean square, relative. It is what inputs of both signs would show.
+        unsigned_error: What inputs from 0 to 1 would show. Small errors of one sign add up there.
+    """
+
+    request: Tensor
+    error: float
+    unsigned_error: float
+
+    @classmethod
+    def of(cls, request: Tensor, errors: Tensor, weights: Tensor) -> _Pass:
+        square = errors.square().sum() / 12 + errors.sum(1).square().sum() / 4
+        return cls(request, relative_rms(errors, weights), float(square.sqrt()))
+
+
+def _cause(writer: LayerWriter) -> str:
+    spec = writer.settings.spec
+    law, stuck = spec.memristor, int((writer.faults == STUCK).count_nonzero())
+    faults = int(writer.faults.count_nonzero())
+    if 1 / law.reachable[1] + spec.longest_wire > 1 / law.working_range[1] and stuck <= faults / 2:
+        return (
+            f"the range of {law!r} is too narrow for these wires, which put up to "
+            f"{spec.longest_wire:.3g} Ω in series with a cell. Use smaller tiles, or a device with "
+            "a wider range"
+        )
+    return f"it has {faults} faulty cells" if faults else "use smaller tiles or mapping='low'"
 
 
 def _rewrite(bench: Bench, writer: LayerWriter, layout: Layout) -> Iterator[Paths]:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchmem import _checks
 from torchmem.analysis.spice import netlist
-from torchmem.analysis.spice.expressions import activation_expression
+from torchmem.analysis.spice.expressions import activation_expression, own_expression
 from torchmem.analysis.spice.netlist import comment, number
 from torchmem.circuit.network import Circuit
 from torchmem.nn import MemristiveLinear, MemristiveSequential
@@ -50,6 +50,7 @@ def to_spice(
                 f"a netlist cannot express the read_noise of {member.label}; pass "
                 "noiseless=True to leave it out"
             )
+    wiring.check_voltages(circuit, samples)
     moments = torch.as_tensor(times, dtype=torch.float64, device="cpu").flatten()
     circuit.signal.locate(moments, rounding=1e-6)
     wanted, duration = (
@@ -114,7 +115,7 @@ def _layers(wiring: Wiring, circuit: Circuit, amplitudes: list[float]) -> Iterat
     for index, (member, stage) in enumerate(zip(wiring.members, circuit.stages, strict=True)):
         crossbar = stage.crossbar
         try:
-            law = crossbar.memristor.spice("FLUX"), crossbar.flux_scale
+            law = own_expression(crossbar.memristor, "FLUX"), crossbar.flux_scale
             activation = activation_expression(member.neuron, "DRIVE")
         except NotImplementedError as error:
             raise ValueError(f"{member.label}: {error}") from None

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -51,6 +51,8 @@ class Outliers:
     def add_to(self, total: Tensor, excursion: Tensor, signal: Tensor) -> Tensor:
         flux = self._flux + excursion[:, self._columns] * self._flux_scale
         currents = self._memductance(flux) * self._factors * signal[:, self._columns]
+        if total.shape[1] == 1:
+            return total.add_(currents.sum(1, keepdim=True))
         return total.index_add_(1, self._outputs, currents)
 
 
@@ -129,6 +131,28 @@ def choose_kernel(
         )
 
     return crossbar.derive(("kernel", reach, tolerance, dtype), build), reach
+
+
+def total_kernel(
+    crossbar: Crossbar, excursion: float, solver: Solver, dtype: torch.dtype
+) -> Kernel:
+    """A kernel whose outputs add up to Σ_kj W_kj(s_j)·p_j. With squared signals, that is the power.
+
+    It is that of the rows taken singly, with its matrices summed over the rows beforehand.
+    """
+    rows = crossbar.undivided
+    kernel, reach = choose_kernel(rows, excursion, solver, dtype)
+    if isinstance(kernel, DirectKernel):
+        return kernel
+
+    def build() -> Kernel:
+        matrices = kernel.matrices.double().sum(-1, keepdim=True).to(dtype)
+        if isinstance(kernel, ExcursionKernel):
+            return replace(kernel, matrices=matrices)
+        stuck = None if kernel.stuck is None else kernel.stuck.sum(-1, keepdim=True)
+        return replace(kernel, matrices=matrices, stuck=stuck)
+
+    return rows.derive(("total", reach, kernel_tolerance(solver, dtype), dtype), build)
 
 
 def expand_in_excursion(

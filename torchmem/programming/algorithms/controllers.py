@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -51,7 +52,12 @@ class Adaptive:
     memductances upstream tell which source voltage delivers the difference. A real memristor is
     not the nominal one, so from the second pulse on the step is scaled by how far the last pulse
     really got: a secant method.
+
+    Where the real curve bends sharply, a secant method can circle its target for ever. So once a
+    cell has overshot many times, each further overshoot halves the longest step that it may take.
     """
+
+    _OVERSHOOTS = 20
 
     _GROWTH = 4.0  # a step is at most this many times the last, or the nominal step if that is more
 
@@ -65,14 +71,18 @@ class Adaptive:
         flux = self._flux(seen.memductances[:, -1])
         goal = self._flux(targets) if self._last is None else self._last[:, 0]
         step = goal - flux
-        if self._last is not None:
+        if self._last is None:
+            self._overshoots = torch.zeros_like(step, dtype=torch.int32)
+            self._leash = torch.full_like(step, math.inf)
+        else:
             # The cell's voltage drifts during a pulse, as the memristors upstream move.
             sent = self._period * (self._last[:, 2] + seen.voltages[:, -1]) / 2
             response = ((flux - self._last[:, 1]) / sent).clamp(min=1e-300)
             most = torch.where(
                 step * sent > 0, step.abs().maximum(self._GROWTH * sent.abs()), 0.9 * sent.abs()
             )
-            step = step.sign() * (step.abs() / response).minimum(most)
+            self._shorten_leash(step * sent < 0, sent.abs())
+            step = step.sign() * (step.abs() / response).minimum(most.minimum(self._leash))
         source = source_for(self._bench, self._layers, step / self._period, seen, self._limit)
         self._last = torch.stack([goal, flux, self._across(source, seen)], 1)
         return source
@@ -80,6 +90,13 @@ class Adaptive:
     def keep(self, which: Tensor) -> None:
         if self._last is not None:
             self._last = self._last[which]
+            self._overshoots, self._leash = self._overshoots[which], self._leash[which]
+
+    def _shorten_leash(self, overshot: Tensor, sent: Tensor) -> None:
+        self._overshoots += overshot
+        circling = self._overshoots > self._OVERSHOOTS
+        if circling.any():  # between overshoots it lengthens, in case noise has moved the cell
+            self._leash = (sent / 2).where(overshot, 1.25 * self._leash).where(circling, math.inf)
 
     def _across(self, source: Tensor, seen: Measurement) -> Tensor:
         """The voltage that ``source`` puts across the cell."""

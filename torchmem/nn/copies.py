@@ -1,0 +1,51 @@
+"""Noticing an edit of ``layer.weight``, which changes a copy and not the chip.
+
+A tensor subclass could notice at once, but ``nn.Parameter`` and ``torch.testing`` would refuse it.
+So the copy is a plain tensor on borrowed memory, and that memory is looked at when the last tensor
+on it is gone. For ``layer.weight.data.zero_()``, that is before the next statement. A copy that is
+kept is looked at when a circuit next runs.
+"""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmem import _checks
+from torchmem.errors import AccuracyWarning
+
+_open: dict[int, tuple[Any, Callable[[bool], None]]] = {}  # the weak reference must be kept alive
+
+
+def lend(values: Tensor, name: str) -> Tensor:
+    """A copy of ``values``, which nobody else may change."""
+    memory = values.clone(memory_format=torch.contiguous_format)
+    storage = memory.untyped_storage()
+    borrowed = storage[0 : storage.nbytes()]
+    copy = memory.new_empty(0).set_(borrowed, 0, memory.shape, memory.stride())
+    holder, key = weakref.ref(copy), id(memory)
+
+    def check(released: bool) -> None:
+        # A tensor that outlives its memory has been given other memory, as by `.data = ...`.
+        if _open.pop(key, None) and (
+            (released and holder() is not None) or not memory.equal(values)
+        ):
+            _checks.warn(
+                f"a crossbar's {name} is a copy, so changing it has not changed the chip. Change "
+                "the digital model, and write it with torchmem.Programmer(net).program(model); to "
+                f"work on the copy without this warning, take {name}.clone()",
+                AccuracyWarning,
+            )
+
+    _open[key] = weakref.ref(borrowed, lambda _: check(True)), check
+    return copy
+
+
+def settle() -> None:
+    """Look at the copies that are still out, for the first and last time."""
+    for _, check in list(_open.values()) if _open else ():
+        check(False)
