@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from os import PathLike
 from typing import Any
@@ -12,11 +13,13 @@ from torch import Tensor
 
 from torchmem import _checks
 from torchmem.memristors.base import Memristor, middle_half
-from torchmem.memristors.measured.curve_file import read_curve
-from torchmem.memristors.measured.fitting import Array, fit_steps
+from torchmem.memristors.measured.branches import DIRECTIONS, LEAST_TREND, one_branch, trend
+from torchmem.memristors.measured.curve_file import read_measurements
+from torchmem.memristors.measured.fitting import Steps, fit_steps, trusted_steps
+from torchmem.memristors.measured.reading import Reading
+from torchmem.memristors.measured.runs import Array, check, run_of, stretched, vector
+from torchmem.memristors.measured.turns import stray_point
 
-_FEWEST_POINTS = 4
-_OUTLIER = 1000
 _WORST_RESIDUAL = 0.15  # of the measured range; beyond it, the points are no single rising curve
 
 
@@ -32,12 +35,20 @@ class TabulatedMemristor(Memristor):
         pulses: Pulse numbers.
         flux_per_pulse: A pulse's voltage times its length, in V·s. Negative for pulses that lower
             the conductance.
+        branch: ``"rising"`` or ``"falling"``: the one to fit, if the points hold both. It then
+            decides the sign of the flux.
         read_voltage: In V: the voltage that stands for a signal of 1.
         write_voltage: In V: the most that a write puts across a memristor.
 
     Attributes:
         residual: The root mean square of the fit's distance from the points, in S.
+        points: The fluxes and conductances that were fitted, in the order of flux. None for a law
+            from a pickle that does not hold them.
     """
+
+    points: tuple[Array, Array] | None = None
+    _given: tuple[Array, Array] | None = None  # all the points, of either branch
+    _other_fits: tuple[TabulatedMemristor, ...] | None = None
 
     def __init__(
         self,
@@ -46,27 +57,38 @@ class TabulatedMemristor(Memristor):
         *,
         pulses: Any = None,
         flux_per_pulse: float | None = None,
+        branch: str | None = None,
         read_voltage: float = 0.2,
         write_voltage: float = 1.0,
     ) -> None:
         self.read_voltage = _checks.positive("read_voltage", read_voltage)
         self.write_voltage = _checks.positive("write_voltage", write_voltage)
-        fluxes, values = _points(_fluxes(flux, pulses, flux_per_pulse), conductance)
-        self._points = len(fluxes)
-        self._steps = fit_steps(fluxes, values)
-        self.bounds = self._steps.floor, self._steps.floor + math.fsum(self._steps.heights)
+        axis, step = _axis(flux, pulses, flux_per_pulse)
+        run = run_of(axis, vector("conductance", conductance))
+        check(run)
+        self._given = axis * step, run.values
+        axis, values = one_branch([run], branch)
+        if branch is not None:
+            step = math.copysign(step, DIRECTIONS[branch])
+        fluxes, values = _sorted(axis * step, values)
+        _check_rise(fluxes, values)
+        self._adopt(trusted_steps(fluxes, values), fluxes, values)
+        if self.residual > _WORST_RESIDUAL * np.ptp(values):
+            raise ValueError(
+                f"the points are no single rising curve: the best one misses them by "
+                f"{self.residual / np.ptp(values):.0%} of their range. If they hold a rising and a "
+                "falling branch, give one branch; if they hold unlike trains, give one train"
+            )
+
+    def _adopt(self, steps: Steps, fluxes: Array, values: Array) -> None:
+        self.points, self._points, self._steps = (fluxes, values), len(fluxes), steps
+        self.bounds = steps.floor, steps.ceiling
         fitted = self.memductance(torch.from_numpy(fluxes)).numpy()
         self._measured = float(fitted[0]), float(fitted[-1])
         # Without the outermost points: a curve may end in an outlier, or almost vertically.
         trimmed = len(fitted) // 20
         self._trusted = float(fitted[trimmed]), float(fitted[-1 - trimmed])
         self.residual = float(np.sqrt(np.mean((fitted - values) ** 2)))
-        if self.residual > _WORST_RESIDUAL * np.ptp(values):
-            raise ValueError(
-                f"the points are no single rising curve: the best one misses them by "
-                f"{self.residual / np.ptp(values):.0%} of their range. If they hold a rising and a "
-                "falling branch, give one branch"
-            )
 
     @classmethod
     def from_csv(
@@ -74,28 +96,63 @@ class TabulatedMemristor(Memristor):
         path: str | PathLike[str],
         flux_per_pulse: float | None = None,
         *,
+        columns: Any = None,
+        quantity: str | None = None,
+        unit: str | None = None,
+        measured_at: float | None = None,
+        conductance_range: tuple[float, float] | None = None,
+        branch: str | None = None,
+        layout: str | None = None,
         decimal: str | None = None,
         read_voltage: float = 0.2,
         write_voltage: float = 1.0,
     ) -> TabulatedMemristor:
-        """Read a file of at most 10 MB with a conductance column and a flux or pulse column.
+        """Fit one law to all the trains in a text file of at most 10 MB.
 
-        The header names the columns, and may give units: ``Pulse;Conductance (µS)``. Without a
-        unit, values are in S and V·s. ``decimal`` is ``"."`` or ``","``, for a file that leaves
-        it open. docs/devices.md has the details.
+        What the file leaves open is an error that names the keyword to pass. Without a pulse or
+        flux column, each value is one pulse. docs/measurements.md has the details.
+
+        Args:
+            columns: The columns to read, by name or by number from 0: one, a list, or a dict
+                such as ``{"pulse": 1, "current": 3}``.
+            quantity: ``"conductance"``, ``"resistance"`` or ``"current"``.
+            unit: Such as ``"uS"``, ``"kohm"`` or ``"nA"``. By default the header's, or else SI.
+            measured_at: The voltage at which currents were read, in V.
+            conductance_range: For normalised numbers: the conductances, in S, that the least and
+                the greatest of them stand for.
+            branch: ``"rising"`` or ``"falling"``, for a file that holds both.
+            layout: ``"rows"`` or ``"columns"``: what a train is in the file.
+            decimal: ``"."`` or ``","``.
         """
         try:
-            curve = read_curve(path, decimal, by_pulse=flux_per_pulse is not None)
-            return cls(
-                curve.flux,
-                curve.conductance,
-                pulses=curve.pulses,
+            reading = Reading(
+                columns=columns,
+                quantity=quantity,
+                unit=unit,
+                measured_at=measured_at,
+                normalised=conductance_range is not None,
+                layout=layout,
+                decimal=decimal,
+            )
+            found = read_measurements(path, reading, by_pulse=flux_per_pulse is not None)
+            runs = stretched(found.runs, conductance_range)
+            for run in runs:
+                check(run)
+            axis, values = one_branch(runs, branch)
+            law = cls(
+                axis if found.by_flux else None,
+                values,
+                pulses=None if found.by_flux else axis,
                 flux_per_pulse=flux_per_pulse,
                 read_voltage=read_voltage,
                 write_voltage=write_voltage,
+                **({} if branch is None else {"branch": branch}),  # a subclass may not know it
             )
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
+        if branch is not None and len(runs) == 1:
+            law._given = runs[0].axis * float(flux_per_pulse or 1), runs[0].values
+        return law
 
     def memductance(self, flux: Tensor) -> Tensor:
         steps = self._steps
@@ -134,63 +191,63 @@ class TabulatedMemristor(Memristor):
         )
 
 
-def _vector(name: str, values: Any) -> Array:
-    if isinstance(values, Tensor):
-        values = values.detach().cpu().double().numpy()
-    try:
-        array = np.array(values, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be a sequence of numbers") from None
-    if array.ndim != 1:
-        raise ValueError(f"{name} must be a 1-D sequence of numbers, got shape {array.shape}")
-    _checks.finite(name, torch.from_numpy(array))
-    return array
+def other_fits(law: Memristor) -> tuple[Memristor, ...]:
+    """The laws that a checkpoint of the same measurements may have been made with.
+
+    They are the free fits to all the points, with no choice of branch and no limit on the bounds.
+    """
+    if not isinstance(law, TabulatedMemristor) or law._given is None:
+        return ()
+    if law._other_fits is None:
+        fits = []
+        for sign in (1, -1):
+            fluxes, values = _sorted(sign * law._given[0], law._given[1])
+            if _correlation(values) >= LEAST_TREND:
+                other = copy.copy(law)
+                vars(other).pop("_flux_scale", None)
+                other._adopt(fit_steps(fluxes, values), fluxes, values)
+                other._other_fits = (law,)
+                fits.append(other)
+        law._other_fits = tuple(fits)
+    return law._other_fits
 
 
-def _fluxes(flux: Any, pulses: Any, flux_per_pulse: float | None) -> Array:
+def _axis(flux: Any, pulses: Any, flux_per_pulse: float | None) -> tuple[Array, float]:
+    """The fluxes or pulse numbers, and the flux that one unit of them stands for."""
     if (flux is None) == (pulses is None):
         raise TypeError("give either flux, or pulses and flux_per_pulse")
     if pulses is None:
         if flux_per_pulse is not None:
             raise ValueError("flux_per_pulse goes with pulse numbers, but fluxes are given")
-        return _vector("flux", flux)
+        return vector("flux", flux), 1.0
     if flux_per_pulse is None:
         raise ValueError(
             "pulse numbers need flux_per_pulse, a pulse's voltage times its length in V·s"
         )
     if not 0 < abs(_checks.number("flux_per_pulse", flux_per_pulse)) < math.inf:
         raise ValueError(f"flux_per_pulse must be finite and not 0, got {flux_per_pulse}")
-    return _vector("pulses", pulses) * float(flux_per_pulse)
+    return vector("pulses", pulses), float(flux_per_pulse)
 
 
-def _points(fluxes: Array, conductance: Any) -> tuple[Array, Array]:
-    """The points, checked and sorted."""
-    values = _vector("conductance", conductance)
-    if len(values) != len(fluxes):
-        raise ValueError(
-            f"there are {len(fluxes)} fluxes or pulses, but {len(values)} conductances"
-        )
-    if (distinct := len(np.unique(fluxes))) < _FEWEST_POINTS:
-        raise ValueError(
-            f"a curve needs at least {_FEWEST_POINTS} different fluxes, got {distinct}"
-        )
-    if (values <= 0).any():
-        at = int((values <= 0).argmax())
-        raise ValueError(
-            f"conductance must be positive (Assumption 2), but point {at + 1} has {values[at]:g}"
-        )
-    ranked = np.sort(values)
-    if ranked[-1] > _OUTLIER * ranked[-2] and len(values) > 2 * _FEWEST_POINTS:
-        raise ValueError(
-            f"point {int(values.argmax()) + 1} is {ranked[-1]:g}, {_OUTLIER} times any other; "
-            "if it is an instrument's overflow value, remove it"
-        )
+def _sorted(fluxes: Array, values: Array) -> tuple[Array, Array]:
     order = np.lexsort((values, fluxes))
-    fluxes, values = fluxes[order], values[order]
-    if np.ptp(values) == 0 or np.corrcoef(np.arange(len(values)), values)[0, 1] < 0.3:
+    return fluxes[order], values[order]
+
+
+def _correlation(values: Array) -> float:
+    return float(np.corrcoef(np.arange(len(values)), values)[0, 1]) if np.ptp(values) else 0.0
+
+
+def _check_rise(fluxes: Array, values: Array) -> None:
+    straight = _correlation(values) >= LEAST_TREND
+    if not straight and trend(values) < LEAST_TREND:
         raise ValueError(
             "conductance must rise with the flux (Assumption 3), and these points do not. For a "
             "curve that falls, give a negative flux_per_pulse, or negate the flux; of a rising and "
             "a falling branch, give one"
         )
-    return fluxes, values
+    if (at := stray_point(values)) is not None:
+        stray = f"the point of {values[at]:g} S at flux {fluxes[at]:g} lies far from its neighbours"
+        if not straight:  # it then outweighs all the other points
+            raise ValueError(f"{stray}; if it is a bad reading, remove it")
+        _checks.warn(f"{stray}, and pulls the fit towards it; torchmem.plot.fit(law) shows how far")

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchmem as tm
-from torchmem.memristors.measured.curve_file import read_curve
+from tests.memristors.measured.files import read
 
 FLUX = [0, 0.05, 0.1, 0.15, 0.2]
 SIEMENS = [2.5e-6, 6.25e-6, 11e-6, 14.5e-6, 16.125e-6]
@@ -48,6 +48,12 @@ FORMS = {
     ).encode(),
     "comments": table(end="\n# 9,9 was a bad reading\n").encode(),
     "footer": (table() + "\nEnd of data\n").encode(),
+    "decorated": table("flux,G up (µS)").encode(),
+    "a plain name beside a decorated one": table("flux,LTD G,G (uS),R", "{f},1,{g},2").encode(),
+    "line break in a name": table('flux,"conductance\n(µS)"').encode(),
+    "line break in a note": table("note,flux,G (uS)", '"one,\r\n\r\n2",{f},{g}').encode(),
+    "ditto marks": table("flux,G (uS),note", '{f},{g},"').encode(),
+    "a stray quote": ('"Device 7\n' + table("flux,G (uS),size", '{f},{g},2"')).encode(),
     "millivolts": table("flux (mV·s),conductance (nS)", "{f}e3,{g}E+03").encode(),
 }
 
@@ -55,10 +61,8 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_points(form, tmp_path):
     (tmp_path / "curve.csv").write_bytes(FORMS[form])
-    curve = read_curve(tmp_path / "curve.csv", None, by_pulse=False)
-    assert sorted(zip(curve.flux, curve.conductance, strict=True)) == list(
-        zip(FLUX, SIEMENS, strict=True)
-    )
+    ((flux, conductance),) = read(tmp_path / "curve.csv")
+    assert sorted(zip(flux, conductance, strict=True)) == list(zip(FLUX, SIEMENS, strict=True))
 
 
 @pytest.mark.parametrize(
@@ -83,7 +87,7 @@ AMBIGUOUS = "pulse;conductance (nS)\n1;1.250\n2;2.500\n3;3.125\n4;4.000\n"
 @pytest.mark.parametrize(("decimal", "first"), [(".", 1.25e-9), (",", 1.25e-6)])
 def test_the_decimal_mark_can_be_given(decimal, first, tmp_path):
     (tmp_path / "a.csv").write_text(AMBIGUOUS)
-    assert read_curve(tmp_path / "a.csv", decimal, by_pulse=True).conductance[0] == first
+    assert read(tmp_path / "a.csv", decimal=decimal)[0][1][0] == first
 
 
 @pytest.mark.parametrize(
@@ -92,10 +96,10 @@ def test_the_decimal_mark_can_be_given(decimal, first, tmp_path):
         (AMBIGUOUS, "line 2: '1.250' may be 1.250 or 1250.*decimal="),
         ("flux;G\n0.5;1,5\n", "no one decimal mark"),
         ("flux,G\n0,5,1,5\n", "line 2 has 4 values.*semicolons"),
-        (table("flux,G up (µS)"), "unit 'upμs'"),
+        (table("flux,G max (µS)"), "unit 'maxμs'"),
         (table("flux,G (kΩ)"), "unit .* is unknown"),
         (table("flux,G,conductance", "{f},{g},{g}"), "'G' and 'conductance' could each be"),
-        (table("time,current"), "no header names"),
+        (table("time,current"), "'time' may count the pulses"),
         (table().partition("\n")[2], "no header names"),
         (table("pulse,G (uS)", "{n},{g}"), "need flux_per_pulse"),
         (table().replace("6.25", ""), "line 3, column 'conductance .*missing"),
@@ -103,7 +107,7 @@ def test_the_decimal_mark_can_be_given(decimal, first, tmp_path):
         (table().replace("0.1,11", "reset,done"), "line 4.*'reset' is not a number"),
         (table().replace("0.05,", "#DIV/0!,"), "line 3.*'#DIV/0!' is not a number"),
         ("flux,conductance\n", "no numbers"),
-        ("", "no header"),
+        ("", "no numbers"),
         ("PK\x03\x04", "workbook"),
         pytest.param(table() + " " * 10_000_000, "larger than 10 MB", id="huge"),
     ],

@@ -1,156 +1,219 @@
-"""Finding a conductance curve in a text file, as laboratories and spreadsheets save them."""
+"""Conductances from a text file, as laboratories and spreadsheets save them."""
 
 from __future__ import annotations
 
-import codecs
-import csv
-import re
-import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from itertools import islice
 from os import PathLike
 
+import numpy as np
+
 from torchmem import _checks
-from torchmem.memristors.measured.columns import (
-    Column,
-    column_named,
-    is_number,
-    parse_numbers,
-    unit_row,
-)
+from torchmem.memristors.measured import units
+from torchmem.memristors.measured.choice import Choice
+from torchmem.memristors.measured.columns import Column, with_unit_below
+from torchmem.memristors.measured.notation import Cell, is_gap, is_number, parse_numbers
+from torchmem.memristors.measured.reading import Reading
+from torchmem.memristors.measured.runs import Array, Run
+from torchmem.memristors.measured.table import Table, find_table
+from torchmem.memristors.measured.text import read_lines
 
-MOST_BYTES = 10_000_000
-
-_IMPLAUSIBLE = 5  # siemens; beyond even the arctan law
-_MOST_TITLE_LINES = 200
-_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/?[AV]\b|##+$)")  # a spreadsheet's #DIV/0! is no comment
-_DELIMITERS = ("\t", ";", ",", "|", " ")
-_MARKS = (
-    *((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32")),
-    *((codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")),
-)
+# In S. Conductances may be in the paper's own unit, which reaches 3.6; the others may not.
+_IMPLAUSIBLE = {"conductance": 5, "resistance": 0.05, "current": 0.05}
+_SI = {"conductance": "siemens", "resistance": "ohms", "current": "amperes"}
+_OVERFLOW = 9e37  # instruments that speak SCPI send 9.9e37 for a value out of range
+_NORMALISED = "conductance_range=(lowest, highest), in S, if they are normalised"
 
 
 @dataclass(frozen=True)
-class Curve:
-    """In S and V·s. One of ``flux`` and ``pulses`` is None."""
+class Measurements:
+    """The runs of a file. Their axes are fluxes if ``by_flux``, and otherwise pulse numbers."""
 
-    conductance: list[float]
-    flux: list[float] | None
-    pulses: list[float] | None
+    runs: list[Run]
+    by_flux: bool
 
 
-def read_curve(path: str | PathLike[str], decimal: str | None, by_pulse: bool) -> Curve:
+@dataclass(frozen=True)
+class _Series:
+    """The cells of one run. Without an axis, each is one pulse."""
+
+    axis: Column | None
+    column: Column
+    counts: list[Cell]
+    cells: list[Cell]
+
+
+def read_measurements(path: str | PathLike[str], reading: Reading, by_pulse: bool) -> Measurements:
     """``by_pulse`` picks the axis of a file that has both a flux and a pulse column."""
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.', ',' or None, got {decimal!r}")
-    lines = re.split(r"\r\n|\r|\n", _read_text(path))
-    header, delimiter, names = _find_header(lines)
-    columns = _choose_columns(names, by_pulse)
+    table = find_table(read_lines(path), reading.decimal, reading.layout)
+    pairs = Choice(table, reading, by_pulse).pairs()
+    ragged = len(pairs) > 1 or reading.columns is not None or table.kind == "row"
+    found = [_series(table, axis, column, ragged) for axis, column in pairs]
+    _check_alignment(table, found)
+    cells = [cell for series in found for cell in series.counts + series.cells]
+    numbers = iter(parse_numbers(cells, reading.decimal, table.delimiter))
 
-    rows: list[tuple[int, list[str]]] = []
-    for number, line in enumerate(lines[header + 1 :], header + 2):
-        cells = _cells(line, delimiter)
-        if not any(cells) or _COMMENT.match(cells[0]) or cells == names:
-            continue
-        if any(cells[len(names) :]):
-            hint = "; if commas are decimal marks, separate by semicolons" * (delimiter == ",")
+    runs, doubts = [], []
+    for series in found:
+        counts, values = (list(islice(numbers, len(c))) for c in (series.counts, series.cells))
+        column = _settled(table, series.column, reading)
+        run = Run(
+            _in_si(table, series.axis, counts) if series.axis else np.arange(float(len(values))),
+            _in_si(table, column, values),
+            np.array([line for line, _ in series.cells]),
+            "line",
+            f"column {column.label}" if len(found) > 1 else "",
+        )
+        if table.kind == "row":
+            name = f"line {series.cells[0][0]}"
+            run = replace(run, places=np.arange(1, len(values) + 1), counted="value", name=name)
+        runs.append(replace(run, values=_conductances(table, run, column, reading)))
+        doubts += _doubts(column, run.values, runs[-1].values, reading)
+    if doubts:
+        _checks.warn(f"{path}: {doubts[0]}")
+    return Measurements(runs, any(s.axis and s.axis.quantity == "flux" for s in found))
+
+
+def _series(table: Table, axis: Column | None, column: Column, ragged: bool) -> _Series:
+    """``ragged`` lets the measurements start after their axis does, and end before it."""
+    chosen = [axis, column] if axis else [column]
+    rows = list(zip(*(table.cells[each.position] for each in chosen), strict=True))
+    numeric = [at for at, row in enumerate(rows) if any(is_number(text) for _, text in row)]
+    if not numeric:
+        raise table.question(f"there are no numbers in {table.kind} {column.label}")
+    # Words above the numbers are units, and words below them a footer. Among them, they are a
+    # fault that must be heard of.
+    start, end = numeric[0], numeric[-1] + 1
+    if not axis:  # every value counts a pulse, so none may be passed over
+        start = min(start, _first_row_of_numbers(table))
+        end = _end_of_values(table, rows, end)
+    for row in rows[:start]:
+        chosen = [
+            with_unit_below(c, text, line) for c, (line, text) in zip(chosen, row, strict=True)
+        ]
+    rows = rows[start:end]
+    if ragged and axis:
+        filled = [at for at, row in enumerate(rows) if not is_gap(row[-1][1])]
+        rows = rows[filled[0] : filled[-1] + 1] if filled else rows
+    for row in rows:
+        for each, (line, text) in zip(chosen, row, strict=True):
+            if not is_number(text):
+                fault = f"{text!r} is not a number" if text else "the value is missing"
+                raise ValueError(f"line {line}, {table.kind} {each.label}: {fault}")
+    counts = [row[0] for row in rows] if axis else []
+    return _Series(chosen[0] if axis else None, chosen[-1], counts, [row[-1] for row in rows])
+
+
+def _first_row_of_numbers(table: Table) -> int:
+    rows = enumerate(zip(*table.cells, strict=True))
+    return next(at for at, row in rows if any(is_number(text) for _, text in row))
+
+
+def _end_of_values(table: Table, rows: list[tuple[Cell, ...]], end: int) -> int:
+    """Words that have numbers beside them are no footer, but a damaged value."""
+    for at in range(end, len(rows)):
+        beside = table.kind == "row" or any(is_number(cells[at][1]) for cells in table.cells)
+        if beside and not is_gap(rows[at][0][1]):
+            return at + 1
+    return end
+
+
+def _check_alignment(table: Table, found: list[_Series]) -> None:
+    if table.kind == "row":
+        return
+    lines = {line for series in found for line, _ in series.cells}
+    # A name of two words moves those on its right, which only a plain header makes harmless.
+    plain = all(s.axis and s.column.plain and s.column.quantity == "conductance" for s in found)
+    if table.delimiter == " " and not plain and not any(text for _, text in table.cells[-1]):
+        raise table.question(
+            "the header has more words than the rows have values; put names of several words in "
+            "quotes, or separate by commas or tabs"
+        )
+    # Where spaces separate, a gap moves the values on its right into the wrong columns.
+    if table.delimiter == " " and (len(found) > 1 or not found[0].axis):
+        first = next(at for at, (line, _) in enumerate(table.cells[0]) if line in lines)
+        last = [cells for cells in table.cells if is_number(cells[first][1])][-1]
+        if short := [line for line, text in last if line in lines and not text]:
             raise ValueError(
-                f"line {number} has {len(cells)} values, but the header has {len(names)}{hint}"
+                f"line {short[0]} has fewer values than those above it, and spaces do not show "
+                "which column has ended; separate by commas or tabs, or fill the gaps with NaN"
             )
-        cells += [""] * (len(names) - len(cells))
-        picked = [cells[column.position] for column in columns]
-        if not rows and not any(map(is_number, picked)):
-            columns = unit_row(columns, picked, number)
-        else:
-            rows.append((number, picked))
-    # Words below the table are a footer. Within it, they are a fault that must be heard of.
-    while rows and not any(map(is_number, rows[-1][1])):
-        rows.pop()
-    if not rows:
-        raise ValueError(f"there are no numbers below the header in line {header + 1}")
+    # Without an axis, nothing else keeps a row of totals from being taken for one more pulse.
+    words = [(line, t) for line, t in table.cells[0] if line in lines and not is_gap(t)]
+    words = [(line, text) for line, text in words if not is_number(text)]
+    if not found[0].axis and 0 < 2 * len(words) < sum(is_number(t) for _, t in table.cells[0]):
+        raise ValueError(f"line {words[0][0]}: {words[0][1]!r} is not a number")
 
-    axis, conductance = parse_numbers(rows, columns, decimal, delimiter)
-    if not columns[1].unit and max(conductance) > _IMPLAUSIBLE:
-        _checks.warn(
-            f"{path}: the column {columns[1].name!r} has no unit, so {max(conductance):g} is taken "
-            "as siemens; give the unit in the header, as in 'conductance (µS)'"
+
+def _settled(table: Table, column: Column, reading: Reading) -> Column:
+    """The column with its quantity and unit, from the header and the keywords together."""
+    where = f"{table.kind} {column.label}"
+    quantity = column.quantity or reading.stated
+    if quantity is None:
+        raise table.question(
+            "no header names what the numbers are; pass quantity='conductance' or 'resistance' "
+            "(and unit= unless they are in S or Ω), or measured_at= with the volts at which "
+            f"currents were read, or {_NORMALISED}"
         )
-    if columns[0].quantity == "flux":
-        return Curve(conductance, axis, None)
-    return Curve(conductance, None, axis)
-
-
-def _read_text(path: str | PathLike[str]) -> str:
-    with open(path, "rb") as file:
-        data = file.read(MOST_BYTES + 1)
-    if len(data) > MOST_BYTES:
-        raise ValueError(f"the file is larger than {MOST_BYTES // 10**6} MB; thin the points out")
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise ValueError("this is a workbook or an archive; save the sheet as CSV")
-    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
-    if not encodings and data.count(0) > len(data) // 4:  # UTF-16 without its mark
-        encodings = ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
-    # Only the header can hold more than ASCII, and there a wrong guess gives an unknown unit.
-    for encoding in encodings or ("utf-8-sig", "cp1252", "latin-1"):
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        return unicodedata.normalize("NFKC", re.sub("[\ufeff\u200b\x1a]", "", text))
-    raise ValueError(f"the file looks like {encodings[0]}, but is not valid in that encoding")
-
-
-def _cells(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":  # a unit in brackets stays with the name before it
-        return re.findall(r"\S+(?: ?[(\[][^)\]]*[)\]])?", line) or [""]
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [""])
-    except csv.Error as error:
-        raise ValueError(f"the file is not a table: {error}") from None
-    return [cell.strip() for cell in cells] or [""]
-
-
-def _find_header(lines: list[str]) -> tuple[int, str, list[str]]:
-    """The last line above the numbers that names both quantities; a title may name them too."""
-    found = None
-    for at, line in enumerate(lines[:_MOST_TITLE_LINES]):
-        if found and _is_number_row(line, found):
-            break
-        for delimiter in _DELIMITERS:
-            names = _cells(line.lstrip("#%").lstrip(" "), delimiter)
-            quantities = {column.quantity for column in _columns(names)}
-            if "conductance" in quantities and len(quantities) > 1:
-                found = at, delimiter, names
-                break
-    if found is None:
-        first = next((line.strip() for line in lines if line.strip()), "")
-        raise ValueError(
-            "no header names a conductance column and a flux or pulse column, as in "
-            f"'flux (V·s),conductance (µS)'; the file starts with {first[:60]!r}"
+    if reading.stated not in (None, quantity):
+        raise table.question(
+            f"{where} holds a {quantity}, but the keywords are for a {reading.stated}; leave them "
+            f"out, or overrule the header with columns={{{reading.stated!r}: {column.position}}}"
         )
-    return found
+    unit, has_unit = units.bare(reading.unit or ""), units.measured_in(column.unit)
+    differs = unit and units.exponent(quantity, unit) != units.exponent(quantity, column.unit)
+    if has_unit and (differs or reading.normalised):
+        keyword = "conductance_range" if reading.normalised else f"unit={reading.unit!r}"
+        raise table.question(f"the header gives {where} a unit that contradicts {keyword}")
+    return replace(
+        column, quantity=quantity, unit="" if reading.normalised else unit or column.unit
+    )
 
 
-def _is_number_row(line: str, header: tuple[int, str, list[str]]) -> bool:
-    cells = _cells(line, header[1])
-    positions = [column.position for column in _columns(header[2])]
-    return sum(at < len(cells) and is_number(cells[at]) for at in positions) >= 2
+def _in_si(table: Table, column: Column, values: list[Decimal]) -> Array:
+    assert column.quantity is not None
+    if (exponent := units.exponent(column.quantity, column.unit)) is None:
+        remedy = f", in the header or as unit=; or pass {_NORMALISED}"
+        raise table.question(
+            f"the unit {column.unit!r} of the {table.kind} {column.label} is unknown; use "
+            f"{units.KNOWN[column.quantity]}{remedy * (column.quantity in units.MEASURED)}"
+        )
+    return np.array([float(value.scaleb(exponent)) for value in values])
 
 
-def _columns(names: list[str]) -> list[Column]:
-    return [column for at, name in enumerate(names) if (column := column_named(name, at))]
+def _conductances(table: Table, run: Run, column: Column, reading: Reading) -> Array:
+    values = run.values
+
+    def forbid(bad: np.ndarray, cause: str) -> None:
+        if bad.any():
+            at = int(bad.argmax())
+            raise ValueError(f"{run.place(at)} has {values[at]:g}, {cause}")
+
+    forbid(np.abs(values) > _OVERFLOW, "an instrument's overflow value; remove it")
+    if reading.normalised:
+        return values
+    if column.quantity == "current":
+        if reading.measured_at is None:
+            raise table.question(
+                f"{table.kind} {column.label} holds currents; pass measured_at= with the voltage "
+                "at which they were read"
+            )
+        sign = np.sign(np.median(values))
+        forbid(values * sign <= 0, "but currents at one voltage must all have one sign")
+        return np.abs(values / float(reading.measured_at))
+    forbid(
+        values <= 0, f"but a {column.quantity} must be positive (Assumption 2); pass {_NORMALISED}"
+    )
+    return 1 / values if column.quantity == "resistance" else values
 
 
-def _choose_columns(names: list[str], by_pulse: bool) -> list[Column]:
-    """[the flux or pulse column, the conductance column]"""
-    columns = _columns(names)
-    present = {column.quantity for column in columns}
-    axis = next(q for q in (("pulse", "flux") if by_pulse else ("flux", "pulse")) if q in present)
-    chosen = []
-    for quantity in (axis, "conductance"):
-        candidates = [column for column in columns if column.quantity == quantity]
-        if len(candidates) > 1:
-            listed = " and ".join(repr(column.name) for column in candidates)
-            raise ValueError(f"{listed} could each be the {quantity} column; keep one")
-        chosen.append(candidates[0])
-    return chosen
+def _doubts(column: Column, values: Array, conductances: Array, reading: Reading) -> list[str]:
+    assert column.quantity is not None
+    at = int(conductances.argmax())
+    if column.unit or reading.normalised or conductances[at] <= _IMPLAUSIBLE[column.quantity]:
+        return []
+    return [
+        f"the column {column.label} has no unit, so {values[at]:g} is taken as "
+        f"{_SI[column.quantity]}; pass unit=, or give it in the header, as in 'conductance (µS)'"
+    ]
