@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PEERS := .venv-peers
 
-.PHONY: mnist figures study test lint bench accuracy
+.PHONY: mnist figures study test test-exhaustive lint bench accuracy
 
 mnist: .venv/.examples
 	$(BIN)/python -m examples.mnist $(ARGS)
@@ -16,6 +16,9 @@ study: .venv/.examples
 
 test: .venv/.dev
 	$(BIN)/python -m pytest $(ARGS)
+
+test-exhaustive: .venv/.dev
+	$(BIN)/python -m pytest -m exhaustive $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -60,7 +60,7 @@ def peak_megabytes(net: torch.nn.Module, x: torch.Tensor, repeat: int = 1) -> fl
 def peak_of_writing(
     build: Callable[[], tuple[torch.nn.Module, torch.Tensor]],
 ) -> tuple[float, float]:
-    """Megabytes of a model's weights, and how far converting and running it lifts a fresh process."""
+    """Megabytes of a model's weights, and how far converting and running it lifts a process."""
     if not Path("/proc/self/clear_refs").exists():
         return float("nan"), float("nan")
     with multiprocessing.get_context("spawn").Pool(1) as pool:

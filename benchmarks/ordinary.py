@@ -1,4 +1,4 @@
-"""One step away from the easy case: ReLU, the HP law, imperfect chips, small batches, BERT's size."""
+"""Beyond the easy case: ReLU, the HP law, imperfect chips, small batches, BERT's size."""
 
 import warnings
 
