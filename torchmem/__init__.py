@@ -19,6 +19,7 @@ from torchmem.analysis import (
 )
 from torchmem.chip import age, calibrate, set_imperfections, stream
 from torchmem.circuit.imperfections import Imperfections
+from torchmem.circuit.instrument import Instrument
 from torchmem.circuit.solver import Solver
 from torchmem.convert import Summary, summary, to_digital, to_memristive
 from torchmem.errors import (
@@ -29,7 +30,16 @@ from torchmem.errors import (
     SolverError,
     WriteError,
 )
-from torchmem.memristors import ArctanMemristor, HPMemristor, Memristor, TabulatedMemristor
+from torchmem.memristors import (
+    ArctanMemristor,
+    HPMemristor,
+    Memristor,
+    PulsedMemristor,
+    SwitchingMemristor,
+    TabulatedMemristor,
+    VTEAMMemristor,
+    YakopcicMemristor,
+)
 from torchmem.nn import (
     MemristiveConv1d,
     MemristiveConv2d,
@@ -54,6 +64,7 @@ __all__ = [
     "DigitalLayerWarning",
     "HPMemristor",
     "Imperfections",
+    "Instrument",
     "Lifetime",
     "MemristiveConv1d",
     "MemristiveConv2d",
@@ -61,14 +72,18 @@ __all__ = [
     "MemristiveSequential",
     "Memristor",
     "Programmer",
+    "PulsedMemristor",
     "ScaledSigmoid",
     "Solver",
     "SolverError",
     "Summary",
+    "SwitchingMemristor",
     "TabulatedMemristor",
     "Trace",
+    "VTEAMMemristor",
     "WriteError",
     "WriteReport",
+    "YakopcicMemristor",
     "age",
     "calibrate",
     "compare",

@@ -65,6 +65,13 @@ def integer(name: str, value: Any, minimum: int | None = None) -> int:
     return result
 
 
+def optional_bits(name: str, value: Any) -> int | None:
+    bits = None if value is None else integer(name, value)
+    if bits is not None and not 2 <= bits <= 24:
+        raise ValueError(f"{name} must be from 2 to 24, or None, got {bits}")
+    return bits
+
+
 def index(name: str, value: Any, size: int) -> int:
     result = integer(name, value)
     if not 0 <= result < size:

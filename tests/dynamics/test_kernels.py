@@ -64,7 +64,6 @@ def test_the_cheapest_sufficient_kernel_is_chosen_and_kept(law, excursion, kind)
     assert second is first
 
 
-@pytest.mark.filterwarnings("ignore:layer .* gets up to")
 @pytest.mark.parametrize("law", LAWS, ids=repr)
 @pytest.mark.parametrize(
     ("tau", "largest_input", "open_share"),

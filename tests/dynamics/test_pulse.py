@@ -75,7 +75,7 @@ def test_a_pulse_moves_each_path_as_scipy_does(law, depth, stroke, wire, curve, 
         )
         for f, s, c in zip(flux, scale, fixed, strict=True)
     ]
-    got, joules = advance(links, one(volts), stroke * unit, TOLERANCE)
+    got, joules = advance(links, one(volts), one(stroke * unit), TOLERANCE)
     np.testing.assert_allclose(torch.cat(got) / unit, moved, rtol=1e-6, atol=1e-8)
     assert joules == pytest.approx(energy * unit * middle, rel=3e-4, abs=0)
 
@@ -91,7 +91,7 @@ def test_a_path_at_a_kink_costs_the_others_nothing():
         volts[:stragglers] = 5
         link = Link(Counting(), 0.05, volts * 0, None, None, lambda i: (3e3 * i).clamp(-1, 1))
         evaluated.clear()
-        advance([link, link], volts, 0.25, TOLERANCE)
+        advance([link, link], volts, volts * 0 + 0.25, TOLERANCE)
         return sum(evaluated)
 
     evaluated = []

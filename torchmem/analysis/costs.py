@@ -32,7 +32,8 @@ class LayerCost:
         peripheral_energy: Neurons and converters, at the rates that were given.
         peak_power: Of the memristors, in watts: the largest of any sample and moment.
         latency: In seconds: its block signals per inference, one after the other.
-        max_excursion: The largest flux that a memristor gained on the way, in V·s.
+        max_excursion: The largest flux that a memristor gained on the way, in V·s; on a device
+            with thresholds, the largest change of a state.
     """
 
     name: str
@@ -178,11 +179,11 @@ def cost(
         if len(call.samples):
             nonlocal warned
             warned = warned or call.wiring.check_voltages(circuit, call.samples)
-            resting = too_wired and circuit.has_wires and not circuit.why_flux_stays
+            resting = too_wired and circuit.has_wires and circuit.retraces
             work = partial(dissipation_at_rest if resting else dissipation, circuit)
             like = circuit.without_wires() if resting else circuit
             tally.parts.setdefault(call.group, []).extend(in_chunks(work, like, call.samples))
-        engine = "ode" if circuit.why_flux_stays else "closed_form"
+        engine = "closed_form" if circuit.retraces else "ode"
         return infer(circuit, call.samples, engine, every_stage=True, check_input=int)
 
     run_intercepted(net, x, measure)

@@ -75,7 +75,7 @@ class _Drift:
             if self._unchecked and call.wiring.check_voltages(circuit, call.samples.double()):
                 self._unchecked = False
             drives, fluxes = disturb(circuit, call.samples.double(), gains_of(call, circuit, gains))
-            stays = circuit.why_flux_stays is not None
+            stays = not circuit.retraces
             for total, flux in zip(gains_of(call, circuit, left), fluxes, strict=True):
                 total += flux * stays
             return drives

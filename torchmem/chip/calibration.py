@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import torch
@@ -49,6 +49,9 @@ def calibrate(net: M, x: Any) -> M:
 
     def watch(call: Call) -> list[Tensor]:
         circuit, signal = call.circuit(converters=False).exact(), call.samples
+        # The signals are not scaled yet, so a current that bends is taken where it is straight.
+        faint = (replace(stage, volts=1e-6 * stage.volts) for stage in circuit.stages)
+        circuit = replace(circuit, stages=tuple(faint))
         drives = closed_form(circuit, signal, every_stage=True)
         for member, stage, drive in zip(call.wiring.members, circuit.stages, drives, strict=True):
             if len(signal):

@@ -11,6 +11,7 @@ from torchmem import _checks
 from torchmem.chip.seeds import next_seed
 from torchmem.circuit.imperfections import Imperfections, checked_imperfections
 from torchmem.errors import AccuracyWarning
+from torchmem.memristors.switching import switches
 from torchmem.nn.handle import Handle, handles_of
 
 M = TypeVar("M", bound=nn.Module)
@@ -29,6 +30,8 @@ def set_imperfections(net: M, imperfections: Imperfections, seed: int | None = N
     """
     checked_imperfections(imperfections)
     handles, seed = handles_of(net), checked_seed(seed)
+    for handle in handles:
+        check_imperfections(handle, imperfections)
     if any(handle.layer.faults is not None and handle.layer.faults.any() for handle in handles):
         _checks.warn(
             "the network's switches and targets make up for the faults of its old chip, and stay "
@@ -40,8 +43,18 @@ def set_imperfections(net: M, imperfections: Imperfections, seed: int | None = N
     return net
 
 
+def check_imperfections(handle: Handle, imperfections: Imperfections) -> None:
+    """Refuse those that mean nothing on this layer."""
+    if imperfections.threshold_variation and not switches(handle.layer.memristor):
+        raise ValueError(
+            f"threshold_variation needs a device with thresholds, such as VTEAMMemristor, but "
+            f"{handle.label} has {handle.layer.memristor!r}"
+        )
+
+
 def fabricate(handle: Handle, imperfections: Imperfections, seed: int, number: int) -> None:
     """Draw a layer anew, with its old targets or else those that its fluxes stand for."""
+    check_imperfections(handle, imperfections)
     layer, targets = handle.layer, handle.layer.target
     if targets is None:
         targets = layer.memristor.memductance(layer.flux.double())

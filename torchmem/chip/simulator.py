@@ -14,9 +14,13 @@ from torchmem.chip.paths import Paths
 from torchmem.chip.terminals import Block, Relay
 from torchmem.circuit import wires
 from torchmem.circuit.crossbar import Crossbar
+from torchmem.circuit.periphery import Noise
 from torchmem.circuit.signal import BlockSignal
+from torchmem.dynamics import switching_pulse
 from torchmem.dynamics.path import Flow, Link, flow
 from torchmem.dynamics.pulse import Tolerance, advance
+from torchmem.dynamics.switching_pulse import SwitchingLink
+from torchmem.memristors.switching import scatters, switches
 from torchmem.nn.handle import Handle
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.sequential import circuits_of
@@ -46,7 +50,23 @@ class _Array:
         bar = self.crossbar
         defects = bar.defects and bar.defects.select(lambda values: values.take(cells).double())
         series = None if self.series is None else self.series.take(cells)
-        return Link(bar.memristor, bar.flux_scale, self.flux.take(cells), defects, series, relay)
+        flux, law = self.flux.take(cells), bar.memristor
+        if not switches(law):
+            return Link(law, bar.flux_scale, flux, defects, series, relay)
+        thresholds = None if bar.thresholds is None else bar.thresholds.take(cells)
+        return SwitchingLink(law, 1.0, flux, defects, series, relay, thresholds)
+
+    def scattered(self, link: Link, across: Tensor, moved: Tensor) -> Tensor:
+        """What a write pulse really moves: with the chip's write noise, and the device's own."""
+        spread: Tensor | float = self.flaws.write_noise
+        if switches(link.law):
+            if not moved.any():
+                return moved
+            if (own := link.law.scatter(link.flux, across)) is not None:
+                spread = (own.square() + spread**2).sqrt()
+        if isinstance(spread, float) and not spread:
+            return moved
+        return moved * (1 + spread * self.noise.normal(moved))
 
     def measured(self, currents: Tensor, repeats: int) -> Tensor:
         """The mean of ``repeats`` noisy measurements, drawn as the one normal number that it is."""
@@ -64,6 +84,13 @@ class _Array:
 
     def move(self, cells: Tensor, excursion: Tensor) -> None:
         self.flux.view(-1).index_add_(0, cells.flatten(), excursion.flatten())
+        if switches(self.crossbar.memristor):
+            self.flux.put_(cells, self.flux.take(cells).clamp_(0, 1))
+
+    def stored_flux(self) -> Tensor:
+        """For the layer's buffer, in which a stuck memristor keeps the value that it had."""
+        flux, thresholds = self.flux.to(self.layer.flux.dtype), self.crossbar.thresholds
+        return flux if thresholds is None else flux.where(thresholds.isfinite(), self.layer.flux)
 
 
 @dataclass(frozen=True)
@@ -102,25 +129,39 @@ class SimulatedChip:
     def changes(self) -> list[Callable[[], None]]:
         """What ``store`` does, as steps that hold on to no more than the network will."""
         return [
-            partial(_store, array.layer, array.flux.to(array.layer.flux.dtype), array.pulsed)
+            partial(_store, array.layer, array.stored_flux(), array.pulsed)
             for array in self._arrays
         ]
+
+    def noise(self, layer: int, purpose: str) -> Noise:
+        """A stream of random numbers that the chip's seed decides."""
+        return Handle("", self._arrays[layer].layer).hardware.noise(purpose)
 
     def set_relays(self, relays: Sequence[Relay]) -> None:
         self._relays = relays
 
     def pulse(self, paths: Paths, voltages: Tensor, duration: float) -> Tensor:
+        places, links, moved = self._pulse(
+            paths, voltages, torch.full_like(voltages, duration), None
+        )
+        return self._measured(places, flow(_moved(links, moved), voltages).currents, repeats=1)
+
+    def _pulse(
+        self, paths: Paths, voltages: Tensor, durations: Tensor, limits: Tensor | None
+    ) -> tuple[list[tuple[_Array, Tensor]], list[Link], list[Tensor]]:
         places = self._places(paths)
         links = self._links(paths, places)
-        moved, energy = advance(links, voltages, duration, _PULSE)
+        if limits is not None:
+            links[-2] = replace(links[-2], limits=limits)
+        moved, energy = _advance(links, voltages, durations, _PULSE)
+        across = flow(links, voltages).across if any(scatters(li.law) for li in links) else moved
         self.energy += energy
         for at, (array, cells) in enumerate(places):
-            if spread := array.flaws.write_noise:
-                moved[at] = moved[at] * (1 + spread * array.noise.normal(voltages))
+            moved[at] = array.scattered(links[at], across[at], moved[at])
             array.move(cells, moved[at])
             if array.pulsed is not None:
-                array.pulsed.view(-1).index_fill_(0, cells, True)
-        return self._measured(places, flow(_moved(links, moved), voltages).currents, repeats=1)
+                array.pulsed.view(-1).index_fill_(0, cells[moved[at] != 0], True)
+        return places, links, moved
 
     def block(self, paths: Paths, signal: Block) -> Tensor:
         places = self._places(paths)
@@ -140,9 +181,13 @@ class SimulatedChip:
             closed = torch.ones_like(cells, dtype=torch.bool)
             if layer != paths.layers[-1]:
                 closed = rows != paths.rows(layer)[:, None] + array.crossbar.outputs
-            conducting = array.link(cells).memductance(transit.moved[at][:, None]) * closed
-            voltage = transit.middle.columns[at][:, None]
-            currents.append(array.measured(conducting * voltage, signal.repeats))
+            link, voltage = array.link(cells), transit.middle.columns[at][:, None]
+            if isinstance(link, SwitchingLink) and not (
+                link.holds(voltage) and link.holds(-voltage)
+            ):
+                raise ValueError("whole columns can be read only between the thresholds")
+            found = link.conduct(voltage, transit.moved[at][:, None])[1]
+            currents.append(array.measured(found * closed, signal.repeats))
             array.move(cells, transit.left[at][:, None] * closed)
         return currents
 
@@ -164,12 +209,23 @@ class SimulatedChip:
         links = self._links(paths, places)
         source = places[0][0].flux.new_full((len(paths),), signal.amplitude)
         moved = [[torch.zeros_like(source) for _ in places]]
-        block = BlockSignal(signal.tau, self._skew)
+        block, resting = BlockSignal(signal.tau, self._skew), dict[float, float]()
         for phase in block.phases:
-            duration = phase.length * block.tau
-            now = _moved(links, moved[-1])
-            gained, energy = advance(now, phase.sign * source, duration, _READ)
-            moved.append([before + more for before, more in zip(moved[-1], gained, strict=True)])
+            duration = torch.full_like(source, phase.length * block.tau)
+            if phase.sign not in resting:
+                gained, energy = _advance(
+                    _moved(links, moved[-1]), phase.sign * source, duration, _READ
+                )
+                moved.append(
+                    [before + more for before, more in zip(moved[-1], gained, strict=True)]
+                )
+                if isinstance(
+                    links[0], SwitchingLink
+                ):  # where nothing moves, a phase repeats itself
+                    resting = {} if any(map(torch.any, gained)) else resting | {phase.sign: energy}
+            else:
+                moved.append(moved[-1])
+                energy = resting[phase.sign]
             self.energy += signal.repeats * energy
         left = [signal.repeats * flux for flux in moved[4]]
         return _Transit(flow(_moved(links, moved[2]), source), moved[2], left)
@@ -196,6 +252,16 @@ class SimulatedChip:
         return torch.stack([array.measured(current, repeats) for (array, _), current in pairs], 1)
 
 
+def pulse_each(
+    chip: SimulatedChip, paths: Paths, voltages: Tensor, durations: Tensor, limits: Tensor | None
+) -> None:
+    """Many calls of ``chip.pulse`` in one, for speed, and without their measurements.
+
+    Each path has its own duration, and with ``limits`` its own limit on its last relay.
+    """
+    chip._pulse(paths, voltages, durations, limits)
+
+
 def _store(layer: CrossbarLayer, flux: Tensor, pulsed: Tensor | None) -> None:
     Handle("", layer).store(flux)
     if pulsed is not None and layer.age is not None:
@@ -204,3 +270,11 @@ def _store(layer: CrossbarLayer, flux: Tensor, pulsed: Tensor | None) -> None:
 
 def _moved(links: Sequence[Link], excursions: Sequence[Tensor]) -> list[Link]:
     return [link.moved_by(flux) for link, flux in zip(links, excursions, strict=True)]
+
+
+def _advance(
+    links: Sequence[Link], source: Tensor, duration: Tensor, tolerance: Tolerance
+) -> tuple[list[Tensor], float]:
+    if switching := [link for link in links if isinstance(link, SwitchingLink)]:
+        return switching_pulse.advance(switching, source, duration, tolerance)
+    return advance(links, source, duration, tolerance)

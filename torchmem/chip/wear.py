@@ -13,6 +13,7 @@ from torchmem import _checks, _progress
 from torchmem.circuit.network import Circuit
 from torchmem.dynamics.disturb import disturb, no_gain
 from torchmem.memristors.base import flux_at
+from torchmem.memristors.switching import switches
 from torchmem.nn.handle import Handle, handles_of
 from torchmem.nn.interception import run_intercepted
 from torchmem.nn.layer import CrossbarLayer, crossbar_layers
@@ -26,8 +27,10 @@ Gains = dict[tuple[CrossbarLayer, int], Tensor]
 
 def gains_of(call: Call, circuit: Circuit, gains: Gains) -> list[Tensor]:
     """The entries of ``gains`` for the stages of ``call``, added as zeros where missing."""
-    pairs = zip(call.wiring.members, no_gain(circuit), strict=True)
-    return [gains.setdefault((member.layer, call.group), zero) for member, zero in pairs]
+    keys = [(member.layer, call.group) for member in call.wiring.members]
+    if not gains.keys() >= set(keys):
+        gains |= dict(zip(keys, no_gain(circuit), strict=True)) | gains
+    return [gains[key] for key in keys]
 
 
 def precise_circuit(call: Call) -> Circuit:
@@ -44,14 +47,14 @@ def precise_circuit(call: Call) -> Circuit:
 def keep(gains: Gains) -> None:
     """Add ``gains`` to the fluxes of the closed memristors."""
     crossbars = {layer: Handle("", layer).crossbar() for layer, _ in gains}
-    fluxes = {layer: bar.flux.to(torch.float64, copy=True) for layer, bar in crossbars.items()}
+    fluxes = {layer: layer.flux.to(torch.float64, copy=True).contiguous() for layer in crossbars}
     for (layer, group), gained in gains.items():
         crossbar = crossbars[layer]
         closed = crossbar.group_rows(crossbar.switches, group)
         moved = gained[0].expand(closed.shape[:2].numel(), -1).reshape(closed.shape)
         crossbar.group_rows(fluxes[layer], group).add_(moved * closed)
     for layer, flux in fluxes.items():
-        Handle("", layer).store(flux)
+        Handle("", layer).store(flux.clamp(0, 1) if switches(layer.memristor) else flux)
 
 
 def checked_batch(x: Tensor) -> Tensor:
@@ -80,7 +83,7 @@ def stream(net: nn.Module, x: Tensor) -> Any:
         key = call.wiring.members[0].layer, call.group
         if key not in circuits:
             circuit = precise_circuit(call)
-            circuits[key] = circuit, circuit.why_flux_stays is not None
+            circuits[key] = circuit, not circuit.retraces
         circuit, stays = circuits[key]
         warned = warned or call.wiring.check_voltages(circuit, call.samples.double())
         gained, rows = gains_of(call, circuit, gains), []

@@ -17,12 +17,16 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchmem._tensors import largest
 from torchmem.circuit import wires
 from torchmem.circuit.tiles import Tiling
+from torchmem.errors import SolverError
 from torchmem.memristors import Memristor
+from torchmem.memristors.switching import is_ohmic, switches
 
 T = TypeVar("T")
 
+_MOST_ITERATIONS = 200
 _REMEMBERED = 8  # derived values kept per crossbar; a kernel can be many times the weights' size
 _BLOCK = 1 << 18  # memristors evaluated at once: enough to fill the cores, few enough for the cache
 
@@ -51,6 +55,7 @@ class Crossbar:
         differential: Whether the rows are the + rows followed by the − rows.
         has_bias: Whether the last column is driven by Q itself.
         groups: How many separate arrays, each with its own drivers, the outputs are split over.
+        thresholds: The factor on each memristor's thresholds, infinite for a stuck one; or None.
     """
 
     flux: Tensor
@@ -63,6 +68,7 @@ class Crossbar:
     wire_resistance: float = 0.0
     tile: tuple[int, int] | None = None
     groups: int = 1
+    thresholds: Tensor | None = None
     _derived: OrderedDict[Hashable, Any] = field(default_factory=OrderedDict, init=False)
 
     @property
@@ -138,12 +144,43 @@ class Crossbar:
     def without_wires(self) -> Crossbar:
         return replace(self, wire_resistance=0.0)
 
-    def cell_voltages(self, conducting: Tensor, voltage: Tensor) -> Tensor:
-        """What each cell sees of the columns' ``voltage``: (batch, rows or 1, columns)."""
-        if not self.wire_resistance:
-            return voltage[:, None, :]
+    def _cell_voltages(self, conducting: Tensor, voltage: Tensor) -> Tensor:
+        """What each cell sees of the columns' ``voltage``: (batch, rows, columns)."""
         cells = self.derive("tiles", lambda: self.tiling.cells(self.flux.device))
         return wires.cell_voltages(conducting, voltage, self.wire_resistance, cells)
+
+    @cached_property
+    def is_ohmic(self) -> bool:
+        return is_ohmic(self.memristor)
+
+    def cell_currents(self, state: Tensor, across: Tensor) -> Tensor:
+        """The current in every memristor, with these voltages across them. 0 in an open one."""
+        if self.is_ohmic:
+            return self.memductance(state) * self.switches * across
+        assert switches(self.memristor)
+        currents = self.memristor.current(state, across) * self.switches
+        return currents if self.defects is None else currents * self.defects.scale.to(across.dtype)
+
+    def conduct(self, state: Tensor, voltage: Tensor) -> tuple[Tensor, Tensor]:
+        """Each cell's voltage and current, for (batch, rows, columns) and (batch, columns)."""
+        if not self.wire_resistance:
+            return voltage[:, None, :], self.cell_currents(state, voltage[:, None, :])
+        conducting = self.memductance(state) * self.switches
+        # A current that bends is solved as that of the resistor which would carry it, repeatedly.
+        for _ in range(_MOST_ITERATIONS):
+            across = self._cell_voltages(conducting, voltage)
+            if self.is_ohmic:
+                return across, conducting * across
+            currents = self.cell_currents(state, across)
+            miss = largest(currents - conducting * across)
+            if miss <= max(1e-11, 10 * torch.finfo(across.dtype).eps) * largest(currents):
+                return across, currents
+            chords = (currents / across).where(across != 0, conducting)
+            conducting = conducting.lerp(chords, 0.75)
+        raise SolverError(
+            f"the currents of {self.memristor!r} bend too sharply to be solved with these wires; "
+            "lower the read_voltage or the wire_resistance"
+        )
 
     def row_currents(self, excursion: Tensor, voltage: Tensor) -> Tensor:
         """J = (W(φ + s) ⊙ S)·P, memristor by memristor: (batch, columns) to (batch, rows).
@@ -152,17 +189,16 @@ class Crossbar:
         """
         currents = voltage.new_empty(len(voltage), len(self.flux))
         samples = max(1, _BLOCK // max(1, self.flux.numel()))
-        flux, closed = self.flux.to(voltage.dtype), self.switches.to(voltage.dtype)
+        flux = self.flux.to(voltage.dtype)
         for start in range(0, len(voltage), samples):
             part = slice(start, start + samples)
-            conducting = self.memductance(flux + excursion[part]) * closed
-            currents[part] = (conducting * self.cell_voltages(conducting, voltage[part])).sum(-1)
+            currents[part] = self.conduct(flux + excursion[part], voltage[part])[1].sum(-1)
         return currents
 
     def at_rest(self, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
         """The weight and bias that the crossbar stands for, as ``nn.Linear`` holds them."""
         return self.derive(
-            ("at rest", dtype), lambda: self._split(self.row_difference(self.effective(), 0), dtype)
+            ("at rest", dtype), lambda: self.split(self.row_difference(self.effective(), 0), dtype)
         )
 
     def squared(self, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
@@ -170,11 +206,12 @@ class Crossbar:
 
         def build() -> tuple[Tensor, Tensor | None]:
             squares = (self.gain * self.effective()).square()
-            return self._split(squares.unflatten(0, (-1, self.outputs)).sum(0), dtype)
+            return self.split(squares.unflatten(0, (-1, self.outputs)).sum(0), dtype)
 
         return self.derive(("squared", dtype), build)
 
-    def _split(self, matrix: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
+    def split(self, matrix: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
+        """(outputs, columns) as a weight and a bias."""
         matrix = matrix.to(dtype)
         if not self.has_bias:
             return matrix, None
@@ -183,7 +220,12 @@ class Crossbar:
     def _part(self, pick: Callable[[Tensor], Tensor], **changes: Any) -> Crossbar:
         defects = self.defects and self.defects.select(pick)
         flux, switches = pick(self.flux), pick(self.switches)
+        changes.setdefault("thresholds", None if self.thresholds is None else pick(self.thresholds))
         return replace(self, flux=flux, switches=switches, defects=defects, **changes)
+
+    def some_columns(self, columns: Tensor) -> Crossbar:
+        """These columns alone, all as signal columns."""
+        return self._part(lambda values: values.index_select(1, columns), has_bias=False)
 
     def _columns(self, start: int, stop: int, has_bias: bool) -> Crossbar:
         return self._part(lambda values: values[:, start:stop], has_bias=has_bias)

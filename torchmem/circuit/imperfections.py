@@ -31,6 +31,8 @@ class Imperfections:
             memductance has fallen by the factor (1 + t)^−ν. ``age`` applies it.
         wire_resistance: In ohms (the inverse of the law's unit), for each segment of row or column
             wire between two cells, and between a line's last cell and its terminal.
+        threshold_variation: No unit; for devices with thresholds. Each memristor switches as the
+            nominal one does at its voltage divided by exp(threshold_variation·n), drawn once.
     """
 
     variation: float = 0.0
@@ -44,6 +46,7 @@ class Imperfections:
     timing_skew: float = 0.0
     drift: float = 0.0
     wire_resistance: float = 0.0
+    threshold_variation: float = 0.0
 
     def __post_init__(self) -> None:
         for name, (low, high) in _RANGES.items():
@@ -52,11 +55,7 @@ class Imperfections:
                 raise ValueError(f"{name} must be finite and from {low} to {high}, got {value}")
             object.__setattr__(self, name, value)
         for name in ("dac_bits", "adc_bits"):
-            if getattr(self, name) is not None:
-                bits = _checks.integer(name, getattr(self, name))
-                if not 2 <= bits <= 24:
-                    raise ValueError(f"{name} must be from 2 to 24, or None, got {bits}")
-                object.__setattr__(self, name, bits)
+            object.__setattr__(self, name, _checks.optional_bits(name, getattr(self, name)))
         if self.stuck_on + self.stuck_off > 1:
             raise ValueError(
                 f"stuck_on and stuck_off must add up to at most 1, got {self.stuck_on} and "
@@ -71,6 +70,7 @@ class Imperfections:
 _RANGES = {
     **dict.fromkeys(("stuck_on", "stuck_off", "write_noise", "read_noise", "drift"), (0, 1)),
     "variation": (0, 2),
+    "threshold_variation": (0, 1),
     "offset": (-1, 1),
     "timing_skew": (-0.5, 0.5),
     "wire_resistance": (0, math.inf),

@@ -12,6 +12,7 @@ from torchmem import _checks
 from torchmem._tensors import largest
 from torchmem.errors import ConversionError
 from torchmem.memristors import Memristor
+from torchmem.memristors.base import reaches
 
 MAPPINGS = ("centred", "low")
 
@@ -52,7 +53,7 @@ def lay_out(
         layout = _singles(weights, memristor, gain)
 
     low, high = memristor.reachable
-    missed = layout.switches & ~((layout.memductance > low) & (layout.memductance < high))
+    missed = layout.switches & ~reaches(memristor, layout.memductance)
     if missed.any():
         row, column = missed.nonzero()[0].tolist()
         row %= len(weights)

@@ -15,10 +15,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchmem._tensors import is_finite, largest
+from torchmem.circuit import nonlinear
 from torchmem.circuit.crossbar import Crossbar
 from torchmem.circuit.periphery import Periphery
 from torchmem.circuit.signal import BlockSignal
 from torchmem.circuit.solver import Solver
+from torchmem.memristors.switching import switches
 
 
 @dataclass(frozen=True)
@@ -28,12 +30,22 @@ class Stage:
     Attributes:
         activation: σ. It may overwrite its argument.
         volts: The column voltage that stands for a signal of 1.
+        read_voltage: The same, before calibration scaled it.
     """
 
     crossbar: Crossbar
     activation: Callable[[Tensor], Tensor]
     volts: float
     periphery: Periphery = field(default_factory=Periphery)
+    name: str = ""
+    read_voltage: float = 0.0
+
+    def product(self, signal: Tensor, sign: float = 1.0, bias: float = 1.0) -> Tensor:
+        """The neurons' drive with every memristor at rest, while Q = ``sign``."""
+        if not self.crossbar.is_ohmic:
+            return nonlinear.drive(self.crossbar, signal, sign * self.volts, bias)
+        weight, column = self.crossbar.at_rest(signal.dtype)
+        return functional.linear(signal, weight, column if bias else None)
 
     def add_read_noise(self, drive: Tensor, signal: Tensor) -> Tensor:
         """Independent noise on every cell's current, drawn as one number per neuron."""
@@ -65,13 +77,24 @@ class Circuit:
         return sum(stage.crossbar.flux.numel() for stage in self.stages)
 
     @property
+    def switches(self) -> bool:
+        """Whether its devices have thresholds. Lemma 1 is not for them: they hold, or they move."""
+        return switches(self.stages[0].crossbar.memristor)
+
+    @property
+    def retraces(self) -> bool:
+        """Whether Lemma 1 holds."""
+        return not (self.why_flux_stays or self.switches)
+
+    @property
     def has_wires(self) -> bool:
         return any(stage.crossbar.wire_resistance for stage in self.stages)
 
     @property
     def is_balanced(self) -> bool:
         """Whether the negative phases mirror the positive ones, as Lemma 1 needs."""
-        return not (self.signal.skew or any(stage.periphery.offset for stage in self.stages[:-1]))
+        lopsided = self.signal.skew or self.signal.plain
+        return not (lopsided or any(stage.periphery.offset for stage in self.stages[:-1]))
 
     def with_periphery(self, **changes: Any) -> Circuit:
         stages = (replace(s, periphery=replace(s.periphery, **changes)) for s in self.stages)
@@ -108,13 +131,18 @@ class Circuit:
         return -activation(-drive)
 
 
-def signals_at_rest(circuit: Circuit, x: Tensor) -> list[Tensor]:
+def bends_on_wires(circuit: Circuit) -> bool:
+    """Whether its wires must be solved for every sample, even at rest."""
+    crossbars = (stage.crossbar for stage in circuit.stages)
+    return any(bar.wire_resistance and not nonlinear.has_terms(bar) for bar in crossbars)
+
+
+def signals_at_rest(circuit: Circuit, x: Tensor, sign: float = 1.0) -> list[Tensor]:
     """What each stage's columns carry before any flux has moved, without noise."""
     signals = [circuit.enter(x)]
-    for stage in circuit.stages[:-1]:
-        drive = functional.linear(signals[-1], *stage.crossbar.at_rest(x.dtype))
-        offset = stage.periphery.offset
-        signals.append(stage.activation(drive.add_(offset) if offset else drive))
+    for index, stage in enumerate(circuit.stages[:-1]):
+        drive, offset = stage.product(signals[-1], sign), stage.periphery.offset
+        signals.append(circuit.fire(index, drive.add_(sign * offset) if offset else drive, sign))
     return signals
 
 
@@ -131,18 +159,22 @@ def closed_form(
     x: Tensor,
     every_stage: bool = False,
     suspect: Callable[[], object] | None = None,
+    inspect: Callable[[Stage, Tensor], object] | None = None,
 ) -> list[Tensor]:
     """The neurons' drive at T/2, where Theorem 1 has every flux back at its start.
 
     Returns the drive of the last stage, or of every stage. ``suspect`` is called if ``x`` may not
-    be finite: that shows in the first drive, which is smaller and already in the cache.
+    be finite: that shows in the first drive, which is smaller and already in the cache. ``inspect``
+    is shown each stage's signal.
     """
     drives, signal = [], circuit.enter(x)
     for index, stage in enumerate(circuit.stages):
-        drive = functional.linear(signal, *stage.crossbar.at_rest(x.dtype))
+        drive = stage.product(signal)
         # A converter would clip an infinity away.
         if index == 0 and suspect and not is_finite(drive if signal is x else x):
             suspect()
+        if inspect is not None:
+            inspect(stage, signal)
         if stage.periphery.offset:
             drive += stage.periphery.offset
         drive = stage.add_read_noise(drive, signal)

@@ -29,15 +29,29 @@ class Phase:
 
 @dataclass(frozen=True)
 class BlockSignal:
-    """The paper's Q(t − T/2), with T = 4τ. Positive phases are longer by ``skew``·τ."""
+    """The paper's Q(t − T/2), with T = 4τ. Positive phases are longer by ``skew``·τ.
+
+    A ``plain`` signal is the baseline that other chips use: one positive phase, read at its end.
+    """
 
     tau: float
     skew: float = 0.0
+    plain: bool = False
+
+    @property
+    def decoded(self) -> int:
+        """The phase at whose end the output is read."""
+        return 0 if self.plain else 1
+
+    @property
+    def read_at(self) -> float:
+        """That moment, in seconds."""
+        return self.duration / (1 if self.plain else 2)
 
     @property
     def phases(self) -> list[Phase]:
         phases, start, integral = [], 0.0, 0.0
-        for sign in SIGNS:
+        for sign in (1.0,) if self.plain else SIGNS:
             phases.append(Phase(sign, start, 1 + self.skew * (sign > 0), integral))
             start, integral = start + phases[-1].length, phases[-1].integral(1)
         return phases
@@ -69,5 +83,7 @@ class BlockSignal:
                 f"times must lie within the block signal, from 0 to {self.duration:.6g} "
                 f"(tau = {self.tau:.6g}), got {float(times[outside][0]):.6g}"
             )
-        which = (scaled >= edges[1]).long() + (scaled > edges[2]) + (scaled > edges[3])
+        which = torch.zeros_like(scaled, dtype=torch.long)
+        if not self.plain:
+            which = (scaled >= edges[1]).long() + (scaled > edges[2]) + (scaled > edges[3])
         return which, torch.clamp((scaled - edges[which]) / edges.diff()[which], 0, 1)

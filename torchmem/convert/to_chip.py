@@ -13,7 +13,8 @@ from torchmem import _checks, _progress
 from torchmem.chip import calibrate
 from torchmem.chip.fabrication import checked_seed, fabricate
 from torchmem.circuit.imperfections import Imperfections
-from torchmem.circuit.network import Circuit
+from torchmem.circuit.instrument import Instrument, checked_instrument
+from torchmem.circuit.network import Circuit, bends_on_wires
 from torchmem.circuit.solver import Solver
 from torchmem.circuit.wires import check_solvable
 from torchmem.convert.inspection import refuse_closures
@@ -29,6 +30,7 @@ from torchmem.convert.summary import SummaryRepr, digital_layers
 from torchmem.dynamics.wired_transient import check_size
 from torchmem.errors import ConversionError, DigitalLayerWarning
 from torchmem.memristors import Memristor
+from torchmem.memristors.switching import switches
 from torchmem.nn.checkpoint import Checkpointed, check_fit
 from torchmem.nn.digital import eval_copy
 from torchmem.nn.handle import handles_of
@@ -66,6 +68,7 @@ def to_memristive(
     solver: Solver | None = None,
     polarity_switches: bool = True,
     read_voltage: float | None = None,
+    signal: str = "block",
     controller: str | None = None,
     schedule: str = "parallel",
     period: float | None = None,
@@ -74,6 +77,7 @@ def to_memristive(
     max_voltage: float | None = None,
     max_pulses: int | None = None,
     progress: bool = True,
+    instrument: Instrument | None = None,
 ) -> Any:
     """A copy of ``model``, in eval mode, whose linear and convolutional layers are crossbars.
 
@@ -83,13 +87,13 @@ def to_memristive(
 
     Args:
         memristor: The device law. None is ``ArctanMemristor()``.
-        tau, engine, solver, polarity_switches, read_voltage: See ``configure``.
+        tau, engine, solver, polarity_switches, read_voltage, signal: See ``configure``.
         epsilon: How close writing must bring each memductance, in the memristor's units.
         write: Whether to write the memristors by feedback. False sets their fluxes directly.
         exclude: Modules to leave digital: names, patterns such as ``"head.*"``, classes or modules.
         per_layer: Other values for the modules selected in the same way, as in
             ``{"fc1": {"gain": 1.0}}``: of ``memristor``, ``tau``, ``epsilon``, ``engine``, and the
-            arguments from ``imperfections`` to ``read_voltage``.
+            arguments from ``imperfections`` to ``signal``.
         seed: Decides the chip that ``imperfections`` draws, and its noise. None draws a new one.
         calibration: Sample inputs for ``calibrate``. Converters need them.
         compensate_wires: See ``Programmer.program``.
@@ -102,6 +106,7 @@ def to_memristive(
         coupled: False makes every layer a circuit of its own.
         controller, schedule, period, alpha, probe, max_voltage, max_pulses, progress: See
             ``Programmer``. The controller is adaptive unless ``alpha`` is given.
+        instrument: The meter and source that write the chip, now and later. None is ideal.
 
     Raises:
         ConversionError: If nothing can be converted, or a weight cannot be reached.
@@ -115,7 +120,7 @@ def to_memristive(
     by_name = options_by_name(model, common, {} if per_layer is None else per_layer)
     if not _checks.flag("write", write) and compensate_wires:
         raise ValueError("compensate_wires works from measurements, so it needs write=True")
-    seed = checked_seed(seed)
+    seed, instrument = checked_seed(seed), checked_instrument(instrument)
 
     # Buffers made in inference mode could not be written again outside it.
     with torch.inference_mode(False), torch.no_grad(), torch.random.fork_rng(devices=[]):
@@ -124,6 +129,8 @@ def to_memristive(
             found = _listing(digital_layers(net)) or "it has no layer with weights"
             raise ConversionError(f"nothing in {type(model).__name__} can be converted: {found}")
         members, chosen = _fabricate(net, by_name, seed, calibrated=calibration is not None)
+        for member in members:
+            member.refit(instrument=instrument)
         programming = {name: given[name] for name in PROGRAMMER_OPTIONS}
         if controller is None and alpha is None:
             programming["controller"] = "adaptive"
@@ -159,9 +166,11 @@ def _fabricate(
         assert handle.origin is not None
         if (imperfections := by_name[handle.origin.layer].imperfections) is not None:
             fabricate(handle, imperfections, seed, number)
+        elif switches(handle.layer.memristor):  # its pulses may scatter on an ideal chip too
+            handle.refit(seed=seed, number=number)
     members: list[Member] = []
     for wiring in circuits_of(net):
-        if any(member.layer.imperfections for member in wiring.members):
+        if wiring.settings.signal != "block" or any(m.layer.imperfections for m in wiring.members):
             _check_runs(wiring, wiring.circuit(torch.float64, converters=not calibrated))
         members += wiring.members
     origins = (member.origin for member in members)
@@ -173,7 +182,7 @@ def _check_runs(wiring: Wiring, circuit: Circuit) -> None:
     for member in wiring.members:
         if member.flaws.wire_resistance:
             check_solvable(member.tiling)
-    if circuit.has_wires and circuit.why_flux_stays:
+    if circuit.has_wires and (circuit.why_flux_stays or bends_on_wires(circuit)):
         check_size(circuit)
 
 

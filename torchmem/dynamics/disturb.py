@@ -10,13 +10,15 @@ from torch import Tensor
 from torchmem.circuit.network import Circuit
 from torchmem.dynamics.inference import in_chunks, read_out, tile_by_tile, transient_of
 from torchmem.dynamics.solver_error import check_solution
+from torchmem.dynamics.switching_transient import moved
 
 
 def no_gain(circuit: Circuit) -> list[Tensor]:
-    """A flux gain of zero for each stage: per column, or with wires per memristor."""
+    """A flux gain of zero for each stage: per column, or per memristor where those differ."""
     fluxes = (stage.crossbar.flux for stage in circuit.stages)
+    each = circuit.has_wires or circuit.switches
     return [
-        flux.new_zeros(1, len(flux) if circuit.has_wires else 1, flux.shape[1], dtype=torch.float64)
+        flux.new_zeros(1, len(flux) if each else 1, flux.shape[1], dtype=torch.float64)
         for flux in fluxes
     ]
 
@@ -28,16 +30,19 @@ def disturb(
 
     Each sample starts from the crossbars' flux plus ``gained``.
     """
-    left = no_gain(circuit)
+    left, start = no_gain(circuit), gained
+    if circuit.switches:  # once, and not for every chunk
+        circuit, start = moved(circuit, gained), ()
 
     def run(part: Circuit, samples: Tensor, span: slice) -> list[Tensor]:
-        transient = transient_of(part, samples, [flux[..., span] for flux in gained])
+        transient = transient_of(part, samples, [flux[..., span] for flux in start] or None)
         instants = transient.run()
         check_solution(transient, instants)
         ends = [phase[-1] for phase in instants]
-        for total, flux in zip(left, transient.excursions(ends[3]), strict=True):
-            total[..., span] += flux.sum(0, keepdim=True)
-        return read_out(transient, ends[1])
+        for total, flux in zip(left, transient.excursions(ends[-1]), strict=True):
+            if transient.width or not circuit.switches:
+                total[..., span] += flux.sum(0, keepdim=True)
+        return read_out(transient, ends[circuit.signal.decoded])
 
     chunks = in_chunks(lambda chunk: tile_by_tile(circuit, chunk, run), circuit, x)
     return [torch.cat(parts) for parts in zip(*chunks, strict=True)], left

@@ -10,12 +10,18 @@ import torch
 from torch import Tensor
 
 from torchmem import _progress
-from torchmem._tensors import largest
-from torchmem.circuit.network import Circuit, closed_form
+from torchmem._tensors import is_finite, largest
+from torchmem.circuit.network import Circuit, Stage, closed_form
+from torchmem.circuit.thresholds import crossing, crossing_at_rest, is_mirrored, signs_of
 from torchmem.dynamics.column_transient import ColumnTransient
 from torchmem.dynamics.integrate import SHORT_STROKE
 from torchmem.dynamics.ranging import Ranging, may_range
 from torchmem.dynamics.solver_error import check_residue, check_solution
+from torchmem.dynamics.switching_transient import (
+    SwitchingTransient,
+    count_states,
+    describe_crossing,
+)
 from torchmem.dynamics.transient import Instant, Start, Transient
 from torchmem.dynamics.wired_transient import MOST_MEMRISTORS, MOST_STATES, WiredTransient
 
@@ -28,6 +34,8 @@ T = TypeVar("T")
 
 
 def transient_of(circuit: Circuit, x: Tensor, start: Start = None) -> Transient:
+    if circuit.switches:
+        return SwitchingTransient(circuit, x, start)
     return (WiredTransient if circuit.has_wires else ColumnTransient)(circuit, x, start)
 
 
@@ -39,16 +47,59 @@ def infer(
     No graph is built through the solver. Gradients are those of the closed form, and pass straight
     through converters and noise. ``check_input`` raises if ``x`` is not finite.
     """
-    # Where sources alone set every memristor's voltage there is nothing to integrate: their own
-    # integral is zero at T/2, which leaves the matrix product.
-    known = len(circuit.stages) == 1 and circuit.is_balanced and not circuit.has_wires
-    solved = engine == "ode" and not known and len(x) > 0 and not _too_wired(circuit, len(x))
+    if circuit.switches:
+        try:
+            return _evaluate(circuit, x, every_stage, check_input, False, _guard(circuit, x))
+        except _Crossing:
+            columns = crossing_at_rest(circuit, x.detach())
+        # Read noise alone may have seemed to cross, and it moves nothing.
+        solved = any(mask.any() for mask in columns)
+        if solved and engine == "closed_form":
+            raise ValueError(
+                "the closed form holds only between the thresholds, and engine='ode' is needed "
+                f"beyond them: {describe_crossing(circuit, columns)}"
+            )
+    else:
+        # Where sources alone set every memristor's voltage there is nothing to integrate: their
+        # own integral is zero at T/2, which leaves the matrix product.
+        known = len(circuit.stages) == 1 and circuit.is_balanced and not circuit.has_wires
+        solved = engine == "ode" and not known and len(x) > 0 and not _too_wired(circuit, len(x))
+    return _evaluate(circuit, x, every_stage, check_input, solved)
+
+
+class _Crossing(Exception):
+    """A signal is beyond a threshold, so the circuit is not at rest."""
+
+
+def _guard(circuit: Circuit, x: Tensor) -> Callable[[Stage, Tensor], None] | None:
+    """What watches the signals of the closed form, if they stand for those of every phase."""
+    signs = signs_of(circuit)
+
+    def inspect(stage: Stage, signal: Tensor) -> None:
+        if crossing(stage, signal, signs) is not None:
+            raise _Crossing
+
+    if is_mirrored(circuit):
+        return inspect
+    if is_finite(x) and any(mask.any() for mask in crossing_at_rest(circuit, x.detach())):
+        raise _Crossing
+    return None
+
+
+def _evaluate(
+    circuit: Circuit,
+    x: Tensor,
+    every_stage: bool,
+    check_input: Callable[[], object],
+    solved: bool,
+    inspect: Callable[[Stage, Tensor], None] | None = None,
+) -> list[Tensor]:
     ranging = Ranging(transient_of)
 
     def run(part: Circuit, samples: Tensor, _: slice) -> list[Tensor]:
         if solved:
             return _decode(*ranging.run(part, samples), every_stage)
-        return closed_form(part, samples, every_stage, check_input)
+        return closed_form(part, samples, every_stage, check_input, inspect)
 
     def evaluate() -> list[Tensor]:
         if solved:
@@ -105,6 +156,11 @@ def in_chunks(
     work: Callable[[Tensor], T], circuit: Circuit, x: Tensor, ranged: bool = False
 ) -> list[T]:
     """``work`` on as many samples at a time as suit the solver, with a bar if that takes long."""
+    if circuit.switches:
+        states = count_states(circuit, crossing_at_rest(circuit, x.detach()))
+        widest = max(max(stage.crossbar.flux.shape) for stage in circuit.stages)
+        size = 32 if states and circuit.has_wires else _ODE_CHUNK // 4 // max(states, widest)
+        return _progress.mapped(work, x.split(size or 1), "integrating the memristors that move")
     if circuit.has_wires:
         return _progress.mapped(
             work,
@@ -139,5 +195,5 @@ def read_out(transient: Transient, middle: Instant) -> list[Tensor]:
 def _decode(transient: Transient, instants: list[list[Instant]], every_stage: bool) -> list[Tensor]:
     if not check_solution(transient, instants):
         check_residue(transient, instants)
-    drives = read_out(transient, instants[1][-1])
+    drives = read_out(transient, instants[transient.circuit.signal.decoded][-1])
     return drives if every_stage else drives[-1:]

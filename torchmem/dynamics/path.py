@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TypeVar
 
 from torch import Tensor
 
@@ -12,6 +13,8 @@ from torchmem._tensors import largest
 from torchmem.circuit.crossbar import Defects
 from torchmem.memristors import Memristor
 from torchmem.memristors.charge import charge
+
+L = TypeVar("L", bound="Link")
 
 _MOST_ITERATIONS = 50  # it takes under ten, unless rounding hides that it has arrived
 
@@ -24,6 +27,7 @@ class Link:
         flux: Where each is before it moves.
         series: The wire in series with each, or None.
         relay: The next column's voltage for a row current, or None in the last layer.
+        limits: What each path's relay is held within, if that differs from path to path.
     """
 
     law: Memristor
@@ -32,21 +36,34 @@ class Link:
     defects: Defects | None
     series: Tensor | None
     relay: Callable[[Tensor], Tensor] | None
+    limits: Tensor | None = field(default=None, kw_only=True)
 
-    def __getitem__(self, paths: Tensor) -> Link:
+    def __getitem__(self: L, paths: Tensor) -> L:
         def pick(values: Tensor) -> Tensor:
             return values.index_select(-1, paths)
 
         series = None if self.series is None else pick(self.series)
         defects = self.defects and self.defects.select(pick)
-        return replace(self, flux=pick(self.flux), defects=defects, series=series)
+        limits = None if self.limits is None else pick(self.limits)
+        return replace(self, flux=pick(self.flux), defects=defects, series=series, limits=limits)
 
-    def moved_by(self, excursion: Tensor) -> Link:
+    def moved_by(self: L, excursion: Tensor) -> L:
         return replace(self, flux=self.flux + excursion)
 
     def memductance(self, excursion: Tensor | None = None) -> Tensor:
         nominal = self.law.memductance(self.flux if excursion is None else self.flux + excursion)
         return nominal if self.defects is None else self.defects(nominal)
+
+    def conduct(self, column: Tensor, excursion: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The voltage across each memristor and its current, at this voltage of its column."""
+        memductance = self.memductance(excursion)
+        across = self.across(column, memductance)
+        return across, memductance * across
+
+    def passed_on(self, current: Tensor) -> Tensor:
+        assert self.relay is not None
+        voltage = self.relay(current)
+        return voltage if self.limits is None else voltage.clamp(-self.limits, self.limits)
 
     def charge(self, excursion: Tensor) -> Tensor:
         """What passes through each memristor while it moves by ``excursion``."""
@@ -101,10 +118,10 @@ def flow(links: Sequence[Link], source: Tensor) -> Flow:
     """The paper's f^κ and J^κ."""
     result, voltage = Flow([], [], []), source
     for link in links:
-        memductance = link.memductance()
+        across, current = link.conduct(voltage)
         result.columns.append(voltage)
-        result.across.append(link.across(voltage, memductance))
-        result.currents.append(memductance * result.across[-1])
+        result.across.append(across)
+        result.currents.append(current)
         if link.relay is not None:
-            voltage = link.relay(result.currents[-1])
+            voltage = link.passed_on(result.currents[-1])
     return result

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmem._tensors import largest
+from torchmem.circuit import nonlinear
 from torchmem.circuit.network import Circuit, Stage, signals_at_rest
 from torchmem.circuit.signal import DEFAULT_STROKE
 from torchmem.circuit.solver import Solver
@@ -17,6 +18,9 @@ from torchmem.dynamics.kernels.currents import total_kernel
 from torchmem.dynamics.quadrature import MOST_PANELS, gauss_legendre
 from torchmem.dynamics.solver_error import check_solution
 from torchmem.dynamics.transient import Instant, Transient
+from torchmem.memristors.switching import switches
+
+_SHORT_MOVE = 1e-3  # of a state, which may meet its end on any longer way
 
 TOLERANCE = 1e-4
 """The relative error of an integrated energy."""
@@ -51,7 +55,8 @@ def dissipation(circuit: Circuit, x: Tensor) -> Dissipation:
     reach = largest(result.excursion / result.excursion.new_tensor(scales))
     # A long pulse may cross a bend of the law or of a neuron: refine until the energy settles.
     panels = reach
-    while reach > SHORT_STROKE and panels < MOST_PANELS:
+    short = _SHORT_MOVE if circuit.switches else SHORT_STROKE
+    while reach > short and panels < MOST_PANELS:
         panels = max(2.0, 2 * panels)
         coarse, (result, _) = result, _by_quadrature(transient, panels)
         if result.energy.allclose(coarse.energy, rtol=TOLERANCE, atol=0):
@@ -92,14 +97,20 @@ def _power_at_rest(circuit: Circuit, x: Tensor) -> Tensor:
 
 
 def _by_quadrature(transient: Transient, panels: float) -> tuple[Dissipation, list[list[Instant]]]:
-    circuit, (stops, weights) = transient.circuit, gauss_legendre(panels)
+    circuit = transient.circuit
+    static = circuit.switches and not transient.width
+    stops, weights = ([0.5], [1.0]) if static else gauss_legendre(panels)
     powers, durations, moved = [], [], []
-    phases = transient.run([stops] * 4)
+    phases = transient.run([stops] * len(circuit.signal.phases))
     for instants in phases:
         for instant, weight in zip(instants, [0.0, *weights, 0.0], strict=True):
             signals, _ = transient.observe(instant)
             states = list(zip(circuit.stages, transient.excursions(instant), signals, strict=True))
-            powers.append(torch.stack([_power(*state, circuit.solver) for state in states]))
+            powers.append(
+                torch.stack(
+                    [_power(*state, instant.phase.sign, circuit.solver) for state in states]
+                )
+            )
             if not weight or panels > 1:  # on a short way, a flux turns only where Q does
                 moved.append([largest(s * _closed(stage, s)) for stage, s, _ in states])
             durations.append(weight * instant.phase.length * circuit.signal.tau)
@@ -116,20 +127,19 @@ def _by_quadrature(transient: Transient, panels: float) -> tuple[Dissipation, li
 
 
 def _closed(stage: Stage, excursion: Tensor) -> Tensor:
-    switches = stage.crossbar.switches
-    return switches if excursion.shape[1] > 1 else switches.any(0)
+    closed = stage.crossbar.switches
+    return closed if excursion.shape[1] > 1 else closed.any(0)
 
 
-def _power(stage: Stage, excursion: Tensor, signal: Tensor, solver: Solver) -> Tensor:
+def _power(stage: Stage, excursion: Tensor, signal: Tensor, sign: float, solver: Solver) -> Tensor:
     """(2, samples): the power in the memristors, and that in the wires."""
     crossbar = stage.crossbar
-    if crossbar.wire_resistance:
-        voltage = stage.volts * crossbar.with_bias_signal(signal).double()
-        conducting = crossbar.memductance(crossbar.flux.double() + excursion) * crossbar.switches
-        across = crossbar.cell_voltages(conducting, voltage)
-        inside = (conducting * across.square()).sum((1, 2))
-        supplied = (conducting * across * voltage[:, None]).sum((1, 2))
-        return torch.stack([inside, supplied - inside]).to(signal.dtype)
+    if crossbar.wire_resistance or switches(crossbar.memristor):
+        voltage = sign * stage.volts * crossbar.with_bias_signal(signal).double()
+        if switches(crossbar.memristor) and not excursion.any():
+            return nonlinear.power(crossbar, voltage).to(signal.dtype)
+        state = crossbar.flux.double() + excursion
+        return nonlinear.cell_power(crossbar, state, voltage).to(signal.dtype)
 
     moved = excursion[:, 0, : crossbar.inputs] / crossbar.flux_scale
     kernel = total_kernel(crossbar, max(largest(moved), DEFAULT_STROKE), solver, signal.dtype)

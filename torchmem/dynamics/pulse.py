@@ -19,7 +19,7 @@ from torchmem.dynamics.path import Link, flow
 from torchmem.dynamics.quadrature import clenshaw_curtis
 from torchmem.errors import SolverError
 
-_ENERGY_TOLERANCE = 1e-4  # relative
+ENERGY_TOLERANCE = 1e-4  # relative
 _SLIGHT = 1e-3  # flux scales
 _BLOCK = 1 << 14  # paths at once: with all their moments, they should stay in the cache
 _MOST_CUTS, _MOST_PIECES, _MOST_PANELS = 16, 12, 1 << 22
@@ -34,9 +34,12 @@ class Tolerance:
 
 
 def advance(
-    links: Sequence[Link], source: Tensor, duration: float, tolerance: Tolerance
+    links: Sequence[Link], source: Tensor, duration: Tensor, tolerance: Tolerance
 ) -> tuple[list[Tensor], float]:
-    """How far each layer's memristors move while ``source`` is on, and the energy they take."""
+    """How far each layer's memristors move while ``source`` is on, and the energy they take.
+
+    Each path has its own ``duration``.
+    """
     start = flow(links, source)
     moved = [across * duration for across in start.across]
     stroke = moved[0].abs() / links[0].flux_scale
@@ -49,7 +52,7 @@ def advance(
     if not due.all():
         end = flow([link.moved_by(flux) for link, flux in zip(links, moved, strict=True)], source)
         change = end.power.mul_(duration).sub_(energy).div_(2)
-        due |= change.abs() > _ENERGY_TOLERANCE * energy
+        due |= change.abs() > ENERGY_TOLERANCE * energy
         energy += change
         for at, link in enumerate(links):
             if end.across[at] is not source:
@@ -61,14 +64,16 @@ def advance(
     for paths in rest.split(_BLOCK) if len(rest) else ():
         whole = len(paths) == len(source)
         part, volts = (links, source) if whole else ([li[paths] for li in links], source[paths])
-        totals = (_by_charge if len(links) == 1 else _by_panels)(part, volts, duration, tolerance)
+        totals = (_by_charge if len(links) == 1 else _by_panels)(
+            part, volts, duration[paths], tolerance
+        )
         for values, total in zip([*moved, energy], totals, strict=True):
             values.index_copy_(0, paths, total)
     return moved, float(energy.sum())
 
 
 def _by_charge(
-    links: Sequence[Link], source: Tensor, duration: float, tolerance: Tolerance
+    links: Sequence[Link], source: Tensor, duration: Tensor, tolerance: Tolerance
 ) -> Tensor:
     """As ``_by_panels``, for one memristor on a source, whose energy is voltage times charge."""
     (link,) = links
@@ -90,20 +95,20 @@ class _WithWire(Link):
 
     wire: Tensor
 
-    def __getitem__(self, paths: Tensor) -> Link:
-        return replace(super().__getitem__(paths), wire=self.wire[paths])  # type: ignore[call-arg]
+    def __getitem__(self, paths: Tensor) -> _WithWire:
+        return replace(super().__getitem__(paths), wire=self.wire[paths])
 
     def memductance(self, excursion: Tensor | None = None) -> Tensor:
         return super().memductance(excursion).reciprocal().add_(self.wire).reciprocal_()
 
 
 def _by_panels(
-    links: Sequence[Link], source: Tensor, duration: float, tolerance: Tolerance
+    links: Sequence[Link], source: Tensor, duration: Tensor, tolerance: Tolerance
 ) -> Tensor:
     """(layers + 1, paths): the flux that each layer gains, and then the energy."""
-    relative = source.new_tensor([*[tolerance.relative] * len(links), _ENERGY_TOLERANCE])[:, None]
+    relative = source.new_tensor([*[tolerance.relative] * len(links), ENERGY_TOLERANCE])[:, None]
     absolute = source.new_tensor([*(tolerance.absolute * li.flux_scale for li in links), 1e-300])
-    seconds = torch.full_like(source, duration)
+    seconds = duration
     result, errors = _integrals(links, source, seconds, None, tolerance)
     owners = torch.arange(len(source), device=source.device)  # each panel's path, ascending
     for _ in range(_MOST_CUTS):
@@ -151,15 +156,13 @@ def _integrals(
     column, power, totals, errors = source, None, [], []
     for link in links:
         flux = link.excursion(gained(column), tolerance.absolute)
-        memductance = link.memductance(flux)
-        across = link.across(column, memductance)
-        current = memductance * across
+        across, current = link.conduct(column, flux)
         power = current * across if power is None else power.addcmul_(current, across)
         found = summary[:, :1] * 0 if column.ndim == 1 else summary @ column * seconds
         totals.append(flux[-1] - flux[0])
         errors.append(found[1:].abs().sum(0).expand_as(seconds))
         if link.relay is not None:
-            column = link.relay(current)
+            column = link.passed_on(current)
     assert power is not None
     found = summary @ power * seconds
     return torch.stack([*totals, found[0]]), torch.stack([*errors, found[1:].abs().sum(0)])

@@ -27,6 +27,12 @@ def _rule(panels: int, order: int) -> tuple[list[float], list[float]]:
     )
 
 
+def gauss_points(like: Tensor) -> tuple[Tensor, Tensor]:
+    """The four-point rule on (0, 1): its points and then 1 as a column, and its weights."""
+    points, weights = _rule(1, 4)
+    return like.new_tensor([*points, 1.0])[:, None], like.new_tensor(weights)
+
+
 def clenshaw_curtis(like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """A rule with nine points from 0 to 1: the points as a column, and two matrices.
 

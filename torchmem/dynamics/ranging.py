@@ -20,7 +20,7 @@ _RETRIES = 2
 
 
 def may_range(circuit: Circuit) -> bool:
-    return circuit.default_tau and not circuit.why_flux_stays
+    return circuit.default_tau and circuit.retraces
 
 
 class Ranging:

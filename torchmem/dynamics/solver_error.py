@@ -29,12 +29,12 @@ def check_solution(transient: Transient, instants: Sequence[Sequence[Instant]]) 
         return False
     solver = transient.circuit.solver
     controlled = solver.method not in FIXED_METHODS
-    travel = max(transient.stroke, *(largest(end.state) for end in ends[:2]))
+    travel = max(transient.stroke, *(largest(end.state) for end in ends))
     # On so short a way no error is amplified, and that of the steps is all there is.
     tight = max(step_tolerances(solver, transient.x.dtype)) <= _NOTABLE / 10
     if controlled and tight and travel <= SHORT_STROKE:
         return False
-    if (error := output_error(transient, ends[1])) <= _NOTABLE:
+    if (error := output_error(transient, ends[transient.circuit.signal.decoded])) <= _NOTABLE:
         return False
     _checks.warn(
         f"solver error has moved the output by about {error:.1%} of its size. {_REMEDY}",
@@ -45,8 +45,10 @@ def check_solution(transient: Transient, instants: Sequence[Sequence[Instant]]) 
 
 def check_residue(transient: Transient, instants: Sequence[Sequence[Instant]]) -> None:
     """Warn if flux is left at T/2 or T in a circuit that retraces its way."""
+    if not transient.circuit.retraces:
+        return
     first, middle, _, last = (largest(phase[-1].state) for phase in instants)
-    if not transient.circuit.why_flux_stays and max(middle, last) > _NOTABLE * max(1.0, first):
+    if max(middle, last) > _NOTABLE * max(1.0, first):
         _checks.warn(
             f"solver error left more than {_NOTABLE} of the flux scale or excursion in a column, "
             f"so the output is inexact; simulate() shows how much. {_REMEDY}",
@@ -57,18 +59,18 @@ def check_residue(transient: Transient, instants: Sequence[Sequence[Instant]]) -
 def output_error(transient: Transient, middle: Instant) -> float:
     """The error of the last neurons' drive at T/2, relative to its size.
 
-    Where Lemma 1 holds the exact state is known: it is zero. Anywhere else, the first two phases
-    are integrated again, more finely.
+    Where Lemma 1 holds the exact state is known: it is zero. Anywhere else, the phases up to
+    that moment are integrated again, more finely.
     """
     circuit, reference = transient.circuit, transient
     exact = replace(middle, state=torch.zeros_like(middle.state))
-    if circuit.why_flux_stays:
+    if not circuit.retraces:
         solver = circuit.solver
         rtol, atol = (value / _FINER for value in step_tolerances(solver, middle.state.dtype))
         steps, most = 2 * solver.steps, _FINER * solver.max_steps
         finer = replace(solver, rtol=rtol, atol=atol, steps=steps, max_steps=most)
         reference = type(transient)(replace(circuit, solver=finer), transient.x, transient.start)
-        exact = reference.run([(), ()])[1][-1]
+        exact = reference.run([()] * (circuit.signal.decoded + 1))[-1][-1]
     signals, drives = reference.observe(exact)
     # A lone output may happen to be near zero; its terms are not.
     term = largest(circuit.stages[-1].crossbar.weights()) * largest(signals[-1])

@@ -44,15 +44,16 @@ class Transient(ABC):
         self._last: tuple[Phase, Tensor, Tensor] | None = None
 
     def run(
-        self, stops: Sequence[Sequence[float]] = ((), (), (), ()), one_step: bool = False
+        self, stops: Sequence[Sequence[float]] | None = None, one_step: bool = False
     ) -> list[list[Instant]]:
         """For each phase, the circuit at its start, at its inner ``stops`` and at its end.
 
-        With fewer than four lists of stops, the later phases are left out. With ``one_step``, the
+        With fewer lists of stops than phases, the later phases are left out. With ``one_step``, the
         result is empty if a phase needs more than one step.
         """
         state, solver = self.x.new_zeros(len(self.x), self.width), self.circuit.solver
         instants, self._last = [], None
+        stops = [()] * len(self.circuit.signal.phases) if stops is None else stops
         for at, (phase, inner) in enumerate(zip(self.circuit.signal.phases, stops, strict=False)):
             slope = partial(self._slope_once, phase)
             with _progress.part(at, len(stops)):
@@ -66,7 +67,7 @@ class Transient(ABC):
                 return []
             moments = zip((0.0, *inner, 1.0), states, strict=True)
             instants.append([Instant(phase, phase.integral(at), y) for at, y in moments])
-            state = states[-1]
+            state = self.settled(states[-1])
         return instants
 
     @cached_property
@@ -79,7 +80,8 @@ class Transient(ABC):
         _progress.at(progress)
         if progress == 0 and self._last is not None:
             ended, last_state, last_slope = self._last
-            mirrored = self.circuit.polarity_switches and self.circuit.is_balanced
+            circuit = self.circuit
+            mirrored = circuit.polarity_switches and circuit.is_balanced and not circuit.switches
             if (
                 (mirrored or ended.sign == phase.sign)
                 and ended != phase
@@ -90,6 +92,10 @@ class Transient(ABC):
         if progress == 1:
             self._last = phase, state, slope
         return slope
+
+    def settled(self, state: Tensor) -> Tensor:
+        """The state that a phase starts from, when the last ended in ``state``."""
+        return state
 
     def observe(self, instant: Instant, noisy: bool = False) -> tuple[list[Tensor], list[Tensor]]:
         """The signals on the columns of every stage, and the drives of its neurons."""

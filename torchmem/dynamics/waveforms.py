@@ -36,10 +36,19 @@ class Waveforms:
 
         def join(name: str, dim: int) -> list[Tensor]:
             stages = zip(*(getattr(part, name) for part in parts), strict=True)
-            return [torch.cat(pieces, dim) for pieces in stages]
+            return [torch.cat(_same_rows(pieces), dim) for pieces in stages]
 
+        voltages = [
+            torch.cat(pieces, 1) for pieces in zip(*(p.voltages for p in parts), strict=True)
+        ]
         output = torch.cat([part.output for part in parts], 1)
-        return cls(output, join("voltages", 1), join("excursions", 1), join("residues", 0))
+        return cls(output, voltages, join("excursions", 1), join("residues", 0))
+
+
+def _same_rows(pieces: Sequence[Tensor]) -> list[Tensor]:
+    """A chunk in which nothing moves has one row for all."""
+    rows = max(piece.shape[-2] for piece in pieces)
+    return [piece.expand(*piece.shape[:-2], rows, -1) for piece in pieces]
 
 
 def record(
@@ -47,11 +56,14 @@ def record(
 ) -> Waveforms:
     """The waveforms at moments given by phase and progress, in any order."""
     moments = list(zip(phases, progress, strict=True))
-    stops = [sorted({at for p, at in moments if p == phase and 0 < at < 1}) for phase in range(4)]
+    count = len(circuit.signal.phases)
+    stops = [
+        sorted({at for p, at in moments if p == phase and 0 < at < 1}) for phase in range(count)
+    ]
     transient = transient_of(circuit, x)
     instants = transient.run(stops)
     # Elsewhere the trace itself shows the error, or the user has chosen the steps.
-    if circuit.why_flux_stays and circuit.solver.method not in FIXED_METHODS:
+    if not circuit.retraces and circuit.solver.method not in FIXED_METHODS:
         check_solution(transient, instants)
     by_moment = [
         dict(zip((0.0, *inner, 1.0), found, strict=True))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchmem.circuit.network import Circuit
+from torchmem.circuit.network import Circuit, bends_on_wires
 from torchmem.circuit.signal import Phase
 from torchmem.dynamics.transient import Instant, Start, Transient
 
@@ -19,6 +19,8 @@ def check_size(circuit: Circuit) -> None:
         remedy = "net(x) and cost work at any size, by Lemma 1"
         if cause := circuit.why_flux_stays:
             remedy = f"At any size its outputs would follow from Lemma 1, but {cause}"
+        if bends_on_wires(circuit):
+            remedy = "Only a current that is all but ohmic can be solved with wires at any size"
         raise ValueError(
             f"the transient with wire_resistance needs a flux per memristor, and is limited to "
             f"{MOST_MEMRISTORS:,} of them; this circuit has {circuit.memristors:,}. {remedy}"
@@ -59,8 +61,7 @@ class WiredTransient(Transient):
         flux = crossbar.flux.double() + self.excursions(instant)[index]
         if self.start is not None:
             flux = flux + self.start[index]
-        conducting = crossbar.memductance(flux) * crossbar.switches
-        columns = crossbar.with_bias_signal(signal).double()
-        across = crossbar.cell_voltages(conducting, columns) * crossbar.switches
-        drive = crossbar.row_difference((conducting * across).sum(-1), -1).to(signal.dtype)
+        across, currents = crossbar.conduct(flux, crossbar.with_bias_signal(signal).double())
+        across = across * crossbar.switches
+        drive = crossbar.row_difference(currents.sum(-1), -1).to(signal.dtype)
         return self.with_offset(index, drive, instant.phase), across.to(signal.dtype)

@@ -52,7 +52,7 @@ class Memristor(ABC):
     def flux(self, memductance: Tensor) -> Tensor:
         """The inverse of W. Raises ValueError for a memductance that the law does not reach."""
         low, high = self.reachable
-        outside = ~((memductance > low) & (memductance < high))
+        outside = ~reaches(self, memductance)
         if outside.any():
             raise ValueError(
                 f"{self!r} reaches memductances between {low:.6g} and {high:.6g} only, "
@@ -101,6 +101,11 @@ class Memristor(ABC):
         """Raise ValueError, naming the assumption, if the law breaks Assumption 2 or 3."""
         self._survey()
 
+    def _reaches(self, memductance: Tensor) -> Tensor:
+        """Not the very ends, which may lie at an infinite flux."""
+        low, high = self.reachable
+        return (memductance > low) & (memductance < high)
+
     def _invert(self, memductance: Tensor) -> Tensor:
         """``flux`` without its range check."""
         return self._survey().invert(self.memductance, memductance)
@@ -125,6 +130,20 @@ class Memristor(ABC):
 def flux_at(law: Memristor, memductance: Tensor) -> Tensor:
     """``law.flux`` without its range check, for memductances that are known to be in range."""
     return law._invert(memductance)
+
+
+def reaches(law: Memristor, memductance: Tensor) -> Tensor:
+    return law._reaches(memductance)
+
+
+def stated_write_voltage(law: Memristor) -> float:
+    """Infinite for a law that keeps the default, such as the arctan law, which has no volts."""
+    stated = any(
+        "write_voltage" in vars(owner)
+        for owner in (law, *type(law).__mro__)
+        if owner is not Memristor
+    )
+    return law.write_voltage if stated else math.inf
 
 
 def identity_of(law: Memristor) -> object:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchmem import _checks
 from torchmem.memristors.base import Memristor
+from torchmem.memristors.parameters import changed_fields
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -93,6 +94,4 @@ class HPMemristor(Memristor):
         return f"1/sqrt(min(max({squared}, {self.r_on**2!r}), {self.r_off**2!r}))"
 
     def __repr__(self) -> str:
-        values = ((field, getattr(self, field.name)) for field in fields(self))
-        changed = (f"{field.name}={value:g}" for field, value in values if value != field.default)
-        return f"{type(self).__name__}({', '.join(changed)})"
+        return f"{type(self).__name__}({changed_fields(self)})"

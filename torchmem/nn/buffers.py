@@ -9,16 +9,18 @@ import torch
 from torch import Tensor
 
 from torchmem import _checks
+from torchmem._tensors import largest
 from torchmem.circuit.crossbar import Crossbar
 from torchmem.circuit.imperfections import Imperfections
-from torchmem.memristors import ArctanMemristor, Memristor
+from torchmem.memristors import ArctanMemristor, Memristor, SwitchingMemristor
 from torchmem.memristors.base import identity_of
 from torchmem.nn import checkpoint
-from torchmem.nn.hardware import CHIP_BUFFERS, Hardware, defects_of
+from torchmem.nn.hardware import CHIP_BUFFERS, Hardware, cells_of
 from torchmem.nn.settings import Settings
 from torchmem.nn.snapshot import Snapshot
 
 STATE = ("flux", "switches", "gain", *CHIP_BUFFERS)
+_SEEN = ("flux", "switches", "variation", "stuck", "threshold_variation")  # by the circuit
 
 
 class CrossbarBuffers(checkpoint.Checkpointed):
@@ -26,7 +28,7 @@ class CrossbarBuffers(checkpoint.Checkpointed):
 
     Attributes:
         flux: The paper's φ, (rows, columns). A differential layer has its + rows first, then its
-            − rows. The bias column is last.
+            − rows. The bias column is last. On a device with thresholds, it holds the state.
         switches: The paper's S, (rows, columns), True where closed.
         gain: A scalar. A neuron gives σ(gain·(J⁺ − J⁻)).
 
@@ -38,7 +40,8 @@ class CrossbarBuffers(checkpoint.Checkpointed):
             sees this or ``variation``.
         age: Seconds since each memristor was last pulsed.
         target: What each memristor was last written to, for ``Programmer.refresh``.
-        faults: What the last write found: 1 for stuck, 2 for out of range.
+        faults: What the last write found: 1 for stuck, 2 for out of range, 3 for missed.
+        threshold_variation: The factor on each memristor's thresholds.
     """
 
     flux: Tensor
@@ -49,6 +52,7 @@ class CrossbarBuffers(checkpoint.Checkpointed):
     age: Tensor | None
     target: Tensor | None
     faults: Tensor | None
+    threshold_variation: Tensor | None
     _like: Tensor
 
     _groups = 1
@@ -94,7 +98,7 @@ class CrossbarBuffers(checkpoint.Checkpointed):
         """The present state as a frozen value, the same object for as long as nothing changes."""
         wires, tile = self._hardware.flaws.wire_resistance, self._hardware.tile
         state = self._tensors()
-        tensors = state["flux"], state["switches"], state["variation"], state["stuck"]
+        tensors = [state[name] for name in _SEEN]
         key = state["gain"].item(), identity_of(self.memristor), wires, tile
         if self._cached is not None:
             known, snapshots, crossbar = self._cached
@@ -103,11 +107,12 @@ class CrossbarBuffers(checkpoint.Checkpointed):
         self._cached = None  # not two snapshots in memory at once
         self._check_state(_checks.label(name))
         snapshots = [Snapshot(tensor) for tensor in tensors]
-        flux, switches, variation, stuck = (snapshot.copy for snapshot in snapshots)
+        flux, switches, *spreads = (snapshot.copy for snapshot in snapshots)
         assert flux is not None
         assert switches is not None
         with torch.inference_mode(False):
-            defects, switches = defects_of(self.memristor, variation, stuck), switches.bool()
+            flux, defects, thresholds = cells_of(self.memristor, flux, *spreads)
+            switches = switches.bool()
         crossbar = Crossbar(
             flux=flux,
             switches=switches,
@@ -119,6 +124,7 @@ class CrossbarBuffers(checkpoint.Checkpointed):
             wire_resistance=wires,
             tile=tile,
             groups=self._groups,
+            thresholds=thresholds,
         )
         self._cached = key, snapshots, crossbar
         return crossbar
@@ -137,6 +143,11 @@ class CrossbarBuffers(checkpoint.Checkpointed):
             if name != "gain" and (shape := tuple(values.shape)) != self._shape():
                 raise ValueError(f"{name} of {where} must have shape {self._shape()}, got {shape}")
             _checks.finite(f"the {name} of {where}", values)
+        if isinstance(self.memristor, SwitchingMemristor) and largest(self.flux - 0.5) > 0.5:
+            raise ValueError(
+                f"the flux of {where} holds the states of {self.memristor!r}, which run from 0 to "
+                f"1, but it runs from {self.flux.min():.6g} to {self.flux.max():.6g}"
+            )
 
     def _state(self) -> dict[str, Tensor]:
         return {name: values for name in STATE if (values := getattr(self, name)) is not None}
@@ -151,6 +162,11 @@ class CrossbarBuffers(checkpoint.Checkpointed):
                 setattr(self, name, new if new.dtype == old.dtype else old.to(new.device))
         self._cached = None
         return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for name in CHIP_BUFFERS:  # an older pickle lacks the later ones
+            self._buffers.setdefault(name, None)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in super().__getstate__().items() if key != "_cached"}

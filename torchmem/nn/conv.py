@@ -10,7 +10,10 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torchmem import _checks
+from torchmem._tensors import largest
+from torchmem.circuit.thresholds import holding_voltage
 from torchmem.memristors import Memristor
+from torchmem.memristors.switching import is_ohmic, switches
 from torchmem.nn import callers
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.wiring import Wiring, interceptor
@@ -78,8 +81,7 @@ class MemristiveConv(CrossbarLayer):
         wiring.check_finite(input)
         flaws = self._hardware.flaws
         beyond_weights = (flaws.read_noise, flaws.dac_bits, flaws.adc_bits, flaws.offset)
-        transient = flaws.timing_skew or (flaws.wire_resistance and self.engine == "ode")
-        if any(beyond_weights) or transient or interceptor.get():
+        if any(beyond_weights) or interceptor.get() or not self._is_product(wiring, x):
             return self._patch_by_patch(wiring, x).to(input.dtype)
         # Sources drive every column, so their integral is exactly zero at T/2, and either engine
         # is left with the product of each patch and the crossbar at rest.
@@ -89,6 +91,15 @@ class MemristiveConv(CrossbarLayer):
         with torch.autocast(x.device.type, enabled=False):
             y = convolve(x, kernel, bias, self.stride, 0, self.dilation, self.groups)
         return y.to(input.dtype)
+
+    def _is_product(self, wiring: Wiring, x: Tensor) -> bool:
+        """Whether the arrays give the product of each patch and their weights at rest."""
+        flaws, (member,) = self._hardware.flaws, wiring.members
+        if switches(self.memristor):
+            volts = member.volts(self._settings) * max(largest(x.detach()), self._has_bias)
+            return is_ohmic(self.memristor) and volts <= holding_voltage(member.crossbar())
+        lopsided = flaws.timing_skew or self._settings.signal == "pulse"
+        return not (lopsided or (flaws.wire_resistance and self.engine == "ode"))
 
     def _patch_by_patch(self, wiring: Wiring, x: Tensor) -> Tensor:
         dimensions = len(self.kernel_size)

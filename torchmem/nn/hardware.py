@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -11,10 +12,12 @@ from torch import Tensor
 from torchmem import _checks
 from torchmem.circuit.crossbar import Defects
 from torchmem.circuit.imperfections import IDEAL, Imperfections
+from torchmem.circuit.instrument import Instrument
 from torchmem.circuit.mapping import MAPPINGS
 from torchmem.circuit.periphery import Converter, Noise, Periphery
 from torchmem.circuit.tiles import checked_tile
 from torchmem.memristors import Memristor
+from torchmem.memristors.switching import switches
 
 CHIP_BUFFERS = {
     "variation": None,
@@ -22,10 +25,11 @@ CHIP_BUFFERS = {
     "age": None,
     "target": None,
     "faults": torch.int8,
+    "threshold_variation": None,
 }
 """Buffers of shape (rows, columns) that only an imperfect chip has, with their dtype if fixed."""
 
-STUCK, OUT_OF_RANGE = 1, 2
+STUCK, OUT_OF_RANGE, MISSED = 1, 2, 3
 """Values of the ``faults`` buffer."""
 
 _IDEAL_PERIPHERY = Periphery()
@@ -55,6 +59,7 @@ class Hardware:
     mapping: str = "centred"
     ranges: Ranges | None = None
     gain: float | None = None  # fixed by the user, for every later programming too
+    instrument: Instrument | None = None
     _streams: dict[str, Noise] = field(default_factory=dict, compare=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -76,9 +81,9 @@ class Hardware:
         """A new chip's buffers, but ``target``. Drawn on the CPU, to be the same on any device."""
         flaws, buffers = self.flaws, dict.fromkeys(CHIP_BUFFERS)
         blank = torch.zeros(flux.shape, dtype=torch.float32, device="cpu")
-        if flaws.variation:
-            normal = self.noise("variation").normal(blank)
-            buffers["variation"] = (flaws.variation * normal).exp().to(flux)
+        for name in ("variation", "threshold_variation"):
+            if spread := getattr(flaws, name):
+                buffers[name] = (spread * self.noise(name).normal(blank)).exp().to(flux)
         if flaws.stuck_on or flaws.stuck_off:
             chance = blank.double().uniform_(generator=self.noise("stuck").generator(blank.device))
             stuck = (chance < flaws.stuck_on).int() - (chance >= 1 - flaws.stuck_off).int()
@@ -112,6 +117,7 @@ class Hardware:
     @classmethod
     def from_dict(cls, values: dict[str, Any], differential: bool) -> Hardware:
         imperfections, ranges = values["imperfections"], values["ranges"]
+        instrument = values.get("instrument")  # here and below: format 1 has none
         return cls(
             None if imperfections is None else Imperfections(**imperfections),
             values["seed"],
@@ -120,10 +126,28 @@ class Hardware:
             values["mapping"],
             None if ranges is None else Ranges(**ranges),
             values["gain"],
+            instrument and Instrument(**instrument),
         )
 
 
-def defects_of(law: Memristor, variation: Tensor | None, stuck: Tensor | None) -> Defects | None:
+def cells_of(
+    law: Memristor,
+    flux: Tensor,
+    variation: Tensor | None,
+    stuck: Tensor | None,
+    thresholds: Tensor | None,
+) -> tuple[Tensor, Defects | None, Tensor | None]:
+    """The ``flux``, ``defects`` and ``thresholds`` of a ``Crossbar``, from a layer's buffers."""
+    if not switches(law):
+        return flux, _defects(law, variation, stuck), None
+    if stuck is not None:  # at an end, with thresholds that no voltage reaches
+        flux = flux.where(stuck == 0, (stuck > 0).to(flux.dtype))
+        thresholds = torch.ones_like(flux) if thresholds is None else thresholds
+        thresholds = thresholds.masked_fill(stuck != 0, math.inf)
+    return flux, _defects(law, variation, None), thresholds
+
+
+def _defects(law: Memristor, variation: Tensor | None, stuck: Tensor | None) -> Defects | None:
     """A stuck memristor is fixed at an end of its own range, which variation scales too."""
     if stuck is None:
         return (

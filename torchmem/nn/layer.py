@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchmem import _checks
 from torchmem.circuit.signal import DEFAULT_STROKE
+from torchmem.memristors import SwitchingMemristor
 from torchmem.nn import callers, checkpoint, copies
 from torchmem.nn.buffers import CrossbarBuffers
 from torchmem.nn.hardware import CHIP_BUFFERS, Hardware
@@ -35,6 +36,9 @@ class LastWrite:
     chip_time: float
     max_error: float
     epsilon: float
+    reads: int | None = None
+    cells: int | None = None
+    instrument: str | None = None  # its repr; None for the ideal one
 
 
 class CrossbarLayer(CrossbarBuffers):
@@ -81,6 +85,8 @@ class CrossbarLayer(CrossbarBuffers):
         return settings.read_voltage or self.memristor.read_voltage
 
     def _tau(self, settings: Settings) -> float:
+        if isinstance(law := self.memristor, SwitchingMemristor):
+            return settings.tau or law.read_time
         flux = DEFAULT_STROKE * self.memristor.flux_scale
         return settings.tau or flux / self._read_voltage(settings)
 

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torchmem import _checks
 from torchmem.circuit.solver import Solver
+from torchmem.memristors.switching import switches
 from torchmem.nn import callers
 from torchmem.nn.activations import DROPOUTS, is_inert, neuron_fault
 from torchmem.nn.checkpoint import Checkpointed, describe_activation
@@ -179,7 +180,9 @@ class MemristiveSequential(Checkpointed, nn.Sequential):
                 and not (module.tile and module._hardware.flaws.adc_bits)  # its sum is digital
                 and uses[module] == 1  # one array cannot stand at two places of a circuit
             )
-            if groups and groups[-1][0] and (couples or is_inert(module) or _is_neuron(module)):
+            # Devices with and without thresholds are run and written in different ways.
+            joins = couples and bool(groups) and _kind(groups[-1][1][0][1]) == _kind(module)
+            if groups and groups[-1][0] and (joins or is_inert(module) or _is_neuron(module)):
                 groups[-1][1].append(step)
             else:
                 groups.append((couples, [step]))
@@ -249,13 +252,25 @@ def plan_of(sequential: MemristiveSequential) -> list[tuple[str, nn.Module | Run
     return sequential._plan()
 
 
+def _kind(module: nn.Module) -> bool:
+    return isinstance(module, CrossbarLayer) and switches(module.memristor)
+
+
 def _traits(module: nn.Module) -> tuple[object, ...]:
     """What a plan may depend on of a module, besides which object it is."""
     if not isinstance(module, MemristiveLinear):
         return type(module), module.training
     sizes, neuron = (module.in_features, module.out_features), module._modules["activation"]
     training = neuron is not None and neuron.training
-    return type(module), module._standalone, module._hardware, sizes, neuron, training
+    return (
+        type(module),
+        module._standalone,
+        module._hardware,
+        module.memristor,
+        sizes,
+        neuron,
+        training,
+    )
 
 
 def _is_neuron(module: nn.Module) -> bool:

@@ -26,11 +26,13 @@ class Settings:
     solver: Solver = Solver()  # noqa: RUF009 (frozen)
     polarity_switches: bool = True
     read_voltage: float | None = None
+    signal: str = "block"
 
     def __post_init__(self) -> None:
         for name in ("tau", "read_voltage"):
             object.__setattr__(self, name, _checks.optional_positive(name, getattr(self, name)))
         _checks.one_of("engine", self.engine, ENGINES)
+        _checks.one_of("signal", self.signal, ("block", "pulse"))
         _checks.flag("polarity_switches", self.polarity_switches)
         if self.solver is None:
             object.__setattr__(self, "solver", Solver())
@@ -86,8 +88,19 @@ class Configurable(nn.Module):
     def polarity_switches(self) -> bool:
         return self._settings.polarity_switches
 
+    # `signal` is no property, since a user's own layer or Sequential may have one of that name.
+    def __getattr__(self, name: str) -> Any:
+        if name == "signal" and not self._has_own(name):
+            return self._settings.signal
+        return super().__getattr__(name)
+
+    def _has_own(self, name: str) -> bool:
+        return any(
+            name in held for held in (vars(self), self._modules, self._buffers, self._parameters)
+        )
+
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in SETTING_NAMES:
+        if name in SETTING_NAMES and not self._has_own(name):
             configure(self, **{name: value})
         else:
             super().__setattr__(name, value)
@@ -106,13 +119,16 @@ def configure(net: M, **settings: Any) -> M:
 
     Args:
         tau: The length of a phase of the block signal, in seconds. With None, a signal of 1 moves
-            a flux by 5% of the memristor's flux scale.
+            a flux by 5% of the memristor's flux scale; on a device with thresholds, it is the
+            device's ``read_time``.
         engine: ``"ode"`` integrates all four phases and decodes at T/2. ``"closed_form"`` uses
             Theorem 1 and is a matrix product.
         solver: A ``Solver``.
         polarity_switches: Whether neurons sit between switches that follow the block signal.
             Without them, only odd activations bring the flux back.
         read_voltage: The voltage that stands for a signal of 1. With None, the memristor's own.
+        signal: ``"block"``, or ``"pulse"``: one positive pulse of length τ, decoded at its end,
+            as other chips read. It leaves the flux where it has carried it.
     """
     _checks.module("net", net)
     modules = [module for module in net.modules() if isinstance(module, Configurable)]

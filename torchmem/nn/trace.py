@@ -37,6 +37,11 @@ class Trace:
         self.times, self.duration = times, circuit.signal.duration
         self.output = self._unflatten(waveforms.output)
 
+    @property
+    def read_at(self) -> float:
+        """When the output is decoded: T/2, or T with ``signal="pulse"``."""
+        return self._circuit.signal.read_at
+
     def voltages(self, layer: int) -> Tensor:
         """The column voltages P, (times, *batch, columns)."""
         return self._unflatten(self._waveforms.voltages[self._index(layer)])
@@ -53,9 +58,8 @@ class Trace:
         """φ of every memristor, (times, *batch, rows, columns). Built on demand: it is large."""
         index = self._index(layer)
         crossbar = self._circuit.stages[index].crossbar
-        return (
-            crossbar.flux + self._unflatten(self._waveforms.excursions[index]) * crossbar.switches
-        )
+        moved = self._unflatten(self._waveforms.excursions[index])
+        return crossbar.flux + moved * crossbar.switches
 
     def memductance(self, layer: int) -> Tensor:
         """W(φ) of every memristor, (times, *batch, rows, columns)."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -18,6 +19,8 @@ from torchmem.circuit.signal import BlockSignal
 from torchmem.dynamics.inference import infer
 from torchmem.dynamics.wired_transient import MOST_MEMRISTORS
 from torchmem.errors import AccuracyWarning
+from torchmem.memristors.base import stated_write_voltage
+from torchmem.memristors.switching import switches
 from torchmem.nn import copies
 from torchmem.nn.digital import OwnHook
 from torchmem.nn.handle import Handle
@@ -71,11 +74,13 @@ class Wiring:
             crossbar = member.crossbar().arrays[group]
             neuron = as_function(member.neuron, dtype, crossbar.flux.device)
             periphery = member.hardware.periphery(member.name, converters)
-            stages.append(Stage(crossbar, neuron, member.volts(self.settings), periphery))
-        signal, settings = BlockSignal(self.tau, self.skew), self.settings
+            volts, unscaled = member.volts(self.settings), member.read_voltage(self.settings)
+            stages.append(Stage(crossbar, neuron, volts, periphery, member.name, unscaled))
+        settings = self.settings
+        signal = BlockSignal(self.tau, self.skew, plain=settings.signal == "pulse")
         stays = self._why_flux_stays(signal)
-        switches, default_tau = settings.polarity_switches, settings.tau is None
-        return Circuit(tuple(stages), signal, settings.solver, switches, stays, default_tau)
+        switched, default_tau = settings.polarity_switches, settings.tau is None
+        return Circuit(tuple(stages), signal, settings.solver, switched, stays, default_tau)
 
     @property
     def is_too_wired(self) -> bool:
@@ -85,9 +90,12 @@ class Wiring:
 
     def check_voltages(self, circuit: Circuit, samples: Tensor) -> bool:
         """Warn if ``samples`` put more than its write voltage on a memristor, and say whether."""
-        peaks = list(zip(self.members, peak_voltages(circuit, samples), strict=True))
-        member, volts = max(peaks, key=lambda peak: peak[1] / peak[0].layer.memristor.write_voltage)
-        if volts <= (limit := member.layer.memristor.write_voltage) * (1 + 1e-6):
+        limits = [stated_write_voltage(member.layer.memristor) for member in self.members]
+        if min(limits) == math.inf:
+            return False
+        peaks = zip(self.members, peak_voltages(circuit, samples), limits, strict=True)
+        member, volts, limit = max(peaks, key=lambda peak: peak[1] / peak[2])
+        if volts <= limit * (1 + 1e-6):
             return False
         _checks.warn(
             f"{member.label} gets up to {volts:.3g} V, but its memristors are written with "
@@ -153,6 +161,10 @@ class Wiring:
             )
 
     def _why_flux_stays(self, signal: BlockSignal) -> str | None:
+        if switches(self.members[0].layer.memristor):
+            return None  # between its thresholds, whatever the signal
+        if signal.plain:
+            return "signal='pulse' has no negative phase"
         if signal.skew:
             return f"{self.members[0].label} has a timing_skew"
         for member in self.members[:-1]:

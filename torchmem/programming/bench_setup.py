@@ -1,8 +1,9 @@
-"""Making a circuit's neurons ready to pass on reading and writing signals."""
+"""Choosing how a circuit is read and written, and making its neurons ready for that."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -10,10 +11,13 @@ import torch
 from torchmem import _checks
 from torchmem.chip.paths import Paths
 from torchmem.chip.terminals import Block, Terminals
+from torchmem.nn.wiring import Wiring
 from torchmem.programming.algorithms.bench import Bench
 from torchmem.programming.datasheet import Datasheet
 from torchmem.programming.faults import TallyingBench
-from torchmem.programming.settings import LayerSettings
+from torchmem.programming.settings import LayerSettings, WriteSettings
+from torchmem.programming.verify.bench import SaturatedBench
+from torchmem.programming.verify.settings import verify_settings
 
 # What a mid-range memristor and its neuron multiply a path's voltage by; see Datasheet.relays.
 # At 2, which is the paper's gain of 1, each memristor upstream moves half as far as the next. At 5,
@@ -24,7 +28,20 @@ _NULLING_STEPS = 16
 _NULLING_REPEATS = 100
 
 
+def settings_by_layer(options: WriteSettings, circuits: Sequence[Wiring]) -> list[LayerSettings]:
+    """The settings of every layer of a network, with the defaults filled in."""
+    found: list[LayerSettings] = []
+    for wiring in circuits:
+        datasheet = Datasheet.of(wiring, options.instrument)
+        fill_in = verify_settings if datasheet.needs_verifying else WriteSettings.for_layer
+        for layer in range(len(datasheet.layers)):
+            found.append(fill_in(options, datasheet, layer, len(found)))
+    return found
+
+
 def reading_bench(terminals: Terminals, datasheet: Datasheet) -> Bench:
+    if datasheet.needs_verifying:
+        return SaturatedBench(terminals, datasheet)
     return _nulled(Bench(terminals, datasheet, datasheet.relays(_TRANSFERS["reading"])))
 
 
@@ -34,6 +51,8 @@ def writing_bench(terminals: Terminals, settings: LayerSettings, keep_gains: boo
     The paper's controller works through the network's gains, unless new ones are due.
     """
     datasheet, controller = settings.datasheet, settings.controller
+    if datasheet.needs_verifying:
+        return SaturatedBench(terminals, datasheet)
     transfer = None if keep_gains and controller == "proportional" else _TRANSFERS[controller]
     for spec in datasheet.layers[:-1] if transfer is None else ():
         _checks.positive(f"the gain of {_checks.label(spec.name)}", spec.gain)

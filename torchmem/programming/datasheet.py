@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from torchmem.circuit.imperfections import Imperfections, may_miss_targets
+from torchmem.circuit.instrument import IDEAL_INSTRUMENT, Instrument
 from torchmem.circuit.neurons import Relay, RelayCurve
 from torchmem.memristors import Memristor
+from torchmem.memristors.switching import switches
 from torchmem.nn.wiring import Wiring
 
 
@@ -49,9 +51,11 @@ class Datasheet:
     curves: tuple[RelayCurve, ...]
     tau: float
     device: torch.device
+    instrument: Instrument | None  # None for the ideal one
 
     @classmethod
-    def of(cls, wiring: Wiring) -> Datasheet:
+    def of(cls, wiring: Wiring, instrument: Instrument | None = None) -> Datasheet:
+        """``instrument`` takes the place of the one that the chip was made with."""
         layers = []
         for member in wiring.members:
             layer = member.layer
@@ -74,11 +78,23 @@ class Datasheet:
             )
         switched = wiring.settings.polarity_switches
         curves = tuple(RelayCurve.of(member.neuron, switched) for member in wiring.members[:-1])
-        return cls(tuple(layers), curves, wiring.tau, wiring.members[0].layer.gain.device)
+        first = wiring.members[0]
+        instrument = instrument or first.hardware.instrument
+        finite = None if instrument == IDEAL_INSTRUMENT else instrument
+        return cls(tuple(layers), curves, wiring.tau, first.layer.gain.device, finite)
 
     @property
     def may_have_faults(self) -> bool:
         return any(may_miss_targets(layer.flaws) for layer in self.layers)
+
+    @property
+    def has_thresholds(self) -> bool:
+        return switches(self.layers[0].memristor)
+
+    @property
+    def needs_verifying(self) -> bool:
+        """Whether a write pulse tells nothing, so that each must be followed by a read."""
+        return self.has_thresholds or self.instrument is not None
 
     def zeros(self, layer: int) -> Tensor:
         """A float64 zero for each memristor of a layer."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import torch
@@ -15,8 +16,6 @@ from torchmem.programming.algorithms.controllers import source_for
 from torchmem.programming.algorithms.listings import read_cells
 from torchmem.programming.datasheet import Datasheet
 from torchmem.programming.settings import LayerSettings
-
-_BACK_OFF = 0.7  # of the way to where a cell stopped responding: its end itself is unreachable
 
 
 class TallyingBench(Bench):
@@ -39,28 +38,58 @@ class TallyingBench(Bench):
         return self._sent[layer].take(paths.cells(layer, self._sent[layer].shape[1]))
 
 
-class FaultFinder:
-    """Gives up a layer's cells that take more flux than their whole range needs, and tells why.
+class FaultFinder(ABC):
+    """What is known of the cells of a layer that were given up.
 
     Attributes:
         low, high: What each cell is believed to reach.
+        ends: What each measured last.
     """
 
+    _BACK_OFF = 0.7  # of the way to where a cell stopped responding: that end is unreachable
+    counts_reads = False
+
+    def __init__(self, settings: LayerSettings) -> None:
+        self._settings, self.ends = settings, settings.datasheet.zeros(settings.layer)
+        self.low, self.high = (torch.full_like(self.ends, end) for end in settings.usable)
+
+    def hopeless(self, paths: Paths, errors: Tensor, stalled: Tensor | None) -> Tensor:
+        """Which cells to give up, if they are still off. ``stalled`` is the controller's view."""
+        return torch.zeros_like(errors, dtype=torch.bool) if stalled is None else stalled
+
+    @abstractmethod
+    def take_back(self, paths: Paths, cells: Tensor, targets: Tensor) -> tuple[Tensor, ...]:
+        """Drive these cells back. Returns each one's pulses, their time, and what it measures."""
+
+    def diagnose(self, cells: Tensor, rest: Tensor, targets: Tensor) -> Tensor:
+        """STUCK for a cell that measures the same at ``rest`` as it did, else OUT_OF_RANGE."""
+        end = self.ends.take(cells)
+        stuck = (end - rest).abs() <= self._settings.noise_margin(rest)
+        reach = (rest + self._BACK_OFF * (end - rest)).where(~stuck, (rest + end) / 2)
+        upward = targets > end
+        low, high = self.low.take(cells), self.high.take(cells)
+        self.low.put_(cells, reach.where(stuck | ~upward, low.minimum(reach)))
+        self.high.put_(cells, reach.where(stuck | upward, high.maximum(reach)))
+        return torch.where(stuck, STUCK, OUT_OF_RANGE).to(torch.int8)
+
+    def pin(self, cells: Tensor) -> None:
+        """Take these cells as they are."""
+        for ends in (self.low, self.high):
+            ends.put_(cells, self.ends.take(cells))
+
+
+class TallyFinder(FaultFinder):
+    """Gives up the cells that take more flux than their whole range needs."""
+
     def __init__(self, bench: TallyingBench, settings: LayerSettings) -> None:
-        self._bench, self._settings = bench, settings
-        self._ends = bench.datasheet.zeros(settings.layer)  # what a cell measured when given up
-        self.low, self.high = (torch.full_like(self._ends, end) for end in settings.usable)
+        super().__init__(settings)
+        self._bench = bench
 
-    def hopeless(self, paths: Paths, cells: Tensor, measured: Tensor, targets: Tensor) -> Tensor:
-        """Which cells are still short of their targets after all the flux that they could need."""
-        self._ends.put_(cells, measured)
-        return (targets - measured).sign() * self._bench.sent_to(paths) > self._settings.patience
+    def hopeless(self, paths: Paths, errors: Tensor, stalled: Tensor | None) -> Tensor:
+        return errors.sign() * self._bench.sent_to(paths) > self._settings.patience
 
-    def take_back(self, paths: Paths) -> tuple[Tensor, Tensor]:
-        """Withdraw the flux that was spent in vain on these cells, and so on their paths.
-
-        Returns the pulses that each took, and the memductance that each then measures.
-        """
+    def take_back(self, paths: Paths, cells: Tensor, targets: Tensor) -> tuple[Tensor, ...]:
+        """Withdraw the flux that was spent in vain on these cells, and so on their paths."""
         bench, settings = self._bench, self._settings
         pulses = torch.ones(len(paths), dtype=torch.long, device=paths.nodes.device)
         active = pulses.nonzero().squeeze(1)
@@ -77,15 +106,4 @@ class FaultFinder:
             seen = bench.pulse(paths[active], voltages, settings.period)
             pulses[active] += 1
         signal = bench.signal(paths.layers, settings.repeats or 1, brief=True)
-        return pulses, read_cells(bench, paths, signal)[:, -1]
-
-    def diagnose(self, cells: Tensor, rest: Tensor, targets: Tensor) -> Tensor:
-        """STUCK for a cell that measures the same at ``rest`` as it did, else OUT_OF_RANGE."""
-        end = self._ends.take(cells)
-        stuck = (end - rest).abs() <= self._settings.noise_margin(rest)
-        reach = (rest + _BACK_OFF * (end - rest)).where(~stuck, (rest + end) / 2)
-        upward = targets > end
-        low, high = self.low.take(cells), self.high.take(cells)
-        self.low.put_(cells, reach.where(stuck | ~upward, low.minimum(reach)))
-        self.high.put_(cells, reach.where(stuck | upward, high.maximum(reach)))
-        return torch.where(stuck, STUCK, OUT_OF_RANGE).to(torch.int8)
+        return pulses, pulses.double() * settings.period, read_cells(bench, paths, signal)[:, -1]

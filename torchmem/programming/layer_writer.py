@@ -12,12 +12,18 @@ from torch import Tensor
 from torchmem import _checks
 from torchmem.chip.paths import Paths
 from torchmem.errors import WriteError
+from torchmem.nn.hardware import MISSED
 from torchmem.programming.algorithms.bench import Bench
 from torchmem.programming.algorithms.listings import Progress
 from torchmem.programming.algorithms.schedules import Schedule, schedule_for
-from torchmem.programming.faults import FaultFinder, TallyingBench
+from torchmem.programming.faults import FaultFinder, TallyFinder, TallyingBench
 from torchmem.programming.reports import LayerReport, PulseLog
 from torchmem.programming.settings import LayerSettings
+from torchmem.programming.verify.bench import SaturatedBench
+from torchmem.programming.verify.settings import VerifySettings
+from torchmem.programming.verify.stalls import StallFinder
+
+_FEW_MISSES = 0.05  # of a layer's cells; more than that is no chip to make up for, but a failure
 
 
 class LayerWriter:
@@ -27,7 +33,7 @@ class LayerWriter:
 
     Attributes:
         targets, switches, gain: What the layer should hold. Making up for faults changes them.
-        faults: 0, STUCK or OUT_OF_RANGE for each cell, as found from its currents.
+        faults: 0, STUCK, OUT_OF_RANGE or MISSED for each cell, as found from its currents.
         blocked: Cells that were given up at their present target.
         missed: Cells that used up their pulses.
         finder: None where no cell is ever given up.
@@ -46,8 +52,9 @@ class LayerWriter:
         self.weight_error: float | None = None
         self.finder: FaultFinder | None = None
         self.progress: Progress = int
-        self._counting = True
-        self._log = PulseLog(settings.period, settings.epsilon) if history else None
+        self._counting, self._gives_up = True, False
+        self._seconds, self._verifying = targets.new_zeros(()), 0.0  # of the present pass
+        self._log = PulseLog(settings.epsilon) if history else None
 
     def paths(self, bench: Bench) -> Iterator[Paths]:
         """Batches of paths. Algorithm 3 is run on each before the next is asked for."""
@@ -56,26 +63,48 @@ class LayerWriter:
     def targets_of(self, paths: Paths) -> Tensor:
         return self.targets.take(self._cells(paths))
 
-    def watch(self, paths: Paths, voltages: Tensor, measured: Tensor, off: Tensor) -> Tensor:
-        """Record a pulse, and take the cells that are given up out of those that are ``off``."""
+    def watch(
+        self,
+        paths: Paths,
+        voltages: Tensor,
+        measured: Tensor,
+        off: Tensor,
+        widths: Tensor | None = None,
+        stalled: Tensor | None = None,
+    ) -> Tensor:
+        """Record a pulse, and take the cells that are given up out of those that are ``off``.
+
+        A voltage of 0 is a read alone. Without ``widths``, every pulse has the settings' period.
+        """
         cells = self._cells(paths)
-        targets = self.targets.take(cells)
-        self.pulses.put_(cells, self.pulses.take(cells) + 1)
-        self.errors.put_(cells, (targets - measured).to(self.errors.dtype))
+        errors = self.targets.take(cells) - measured
+        widths = torch.full_like(errors, self.settings.period) if widths is None else widths
+        self.pulses.put_(cells, self.pulses.take(cells) + (voltages != 0))
+        self.errors.put_(cells, errors.to(self.errors.dtype))
+        self._seconds.put_(cells, widths + self._verifying, accumulate=True)
+        self.reads += self.settings.repeats * len(paths)
         if self._log is not None:
-            self._log.add(cells, voltages, measured)
+            self._log.add(cells, voltages, widths, measured)
         if self.finder is not None:
-            hopeless = off & self.finder.hopeless(paths, cells, measured, targets)
+            self.finder.ends.put_(cells, measured)
+        if self.finder is not None and self._gives_up:
+            hopeless = off & self.finder.hopeless(paths, errors, stalled)
             self.blocked.put_(cells, hopeless)
             off = off & ~hopeless
         self.missed.put_(cells, off)
         self.progress(0)
         return off
 
-    def look_for_faults(self, bench: Bench) -> None:
-        """From now on, give cells up, if this is a chip that may have faulty ones."""
-        if isinstance(bench, TallyingBench):
-            self.finder = FaultFinder(bench, self.settings)
+    def look_for_faults(self, bench: Bench, carried_far: bool = False) -> None:
+        """Get ready to give cells up, if this is a chip that may have faulty ones.
+
+        A flux that may have been ``carried_far`` looks stuck on its long way back, so is let be.
+        """
+        self._gives_up = not carried_far or bench.datasheet.has_thresholds
+        if isinstance(bench, SaturatedBench) and isinstance(self.settings, VerifySettings):
+            self.finder = StallFinder(bench, self.settings)
+        elif isinstance(bench, TallyingBench) and self._gives_up:
+            self.finder = TallyFinder(bench, self.settings)
 
     def schedule(self, wanted: Tensor | None = None) -> Schedule:
         settings = self.settings
@@ -84,14 +113,14 @@ class LayerWriter:
     def one_pass(self, bench: Bench, schedule: Schedule) -> Iterator[Paths]:
         """The schedule's paths. Raises WriteError once a cell has used up its pulses."""
         last = max((int(rounds.max()) for rounds in schedule.rounds if len(rounds)), default=0)
-        slowest = self.targets.new_zeros(last + 1)
+        slowest, repeats = self.targets.new_zeros(last + 1), self.settings.repeats
+        self._seconds = self.targets.new_zeros(self.targets.shape)
+        self._verifying = 4 * repeats * bench.tau(repeats, brief=True)
         with self.metered(bench):
-            for paths, rounds in schedule.disjoint_batches(bench.datasheet):
-                cells = self._cells(paths)
-                before = self.pulses.take(cells)
+            for paths, rounds in schedule.routed(bench.routed).disjoint_batches(bench.datasheet):
                 yield paths
-                seconds = self._close_batch(bench, paths, cells, self.pulses.take(cells) - before)
-                slowest.scatter_reduce_(0, rounds, seconds, "amax")
+                self._close_batch(paths, cells := self._cells(paths))
+                slowest.scatter_reduce_(0, rounds, self._seconds.take(cells), "amax")
                 self.progress(len(paths) * self._counting)
                 if self.missed.take(cells).any():
                     break
@@ -109,22 +138,30 @@ class LayerWriter:
     def _cells(self, paths: Paths) -> Tensor:
         return paths.cells(self.settings.layer, self.targets.shape[1])
 
-    def _close_batch(self, bench: Bench, paths: Paths, cells: Tensor, pulses: Tensor) -> Tensor:
-        """Count the reads, and see to the cells that were given up. Returns each path's time."""
-        period, repeats = self.settings.period, self.settings.repeats
-        verifying = 4 * repeats * bench.tau(repeats, brief=True)
-        seconds = pulses.double() * (period + verifying)
-        self.reads += repeats * int(pulses.sum())
+    def _close_batch(self, paths: Paths, cells: Tensor) -> None:
+        """See to the cells that were given up, and to those that used up their pulses."""
         if self._log is not None:
             self._log.close_batch(self.targets)
-        if self.finder is not None and (lost := self.blocked.take(cells)).any():
-            cells, (more, rest) = cells[lost], self.finder.take_back(paths[lost])
-            targets = self.targets.take(cells)
-            self.faults.put_(cells, self.finder.diagnose(cells, rest, targets))
-            self.pulses.put_(cells, self.pulses.take(cells) + more.int())
-            self.errors.put_(cells, (targets - rest).to(self.errors.dtype))
-            seconds[lost] += more * period + verifying
-        return seconds
+        if (finder := self.finder) is None:
+            return
+        if (lost := self.blocked.take(cells)).any():
+            given_up = cells[lost]
+            targets = self.targets.take(given_up)
+            pulses, seconds, rest = finder.take_back(paths[lost], given_up, targets)
+            self.faults.put_(given_up, finder.diagnose(given_up, rest, targets))
+            self.pulses.put_(given_up, self.pulses.take(given_up) + pulses.int())
+            self.errors.put_(given_up, (targets - rest).to(self.errors.dtype))
+            self._seconds.put_(given_up, seconds + self._verifying, accumulate=True)
+            self.reads += self.settings.repeats * len(given_up) * finder.counts_reads
+        late = cells[self.missed.take(cells)] if self.settings.tolerates_misses else cells[:0]
+        if (
+            len(late)
+            and len(late) + int((self.faults == MISSED).sum())
+            <= 2 + _FEW_MISSES * self.faults.numel()
+        ):
+            finder.pin(late)
+            for marks, value in ((self.faults, MISSED), (self.blocked, True), (self.missed, False)):
+                marks.view(-1).index_fill_(0, late, value)
 
     def attainable_targets(self) -> Tensor:
         """The targets, but for a cell that was given up, what it measures."""
@@ -144,6 +181,7 @@ class LayerWriter:
             _faults=self.faults
             if self.faults.any()
             else self.faults.new_zeros(()).expand_as(self.faults),
+            resolution=self.settings.resolution,
             _histories=None if self._log is None else self._log.histories,
         )
 

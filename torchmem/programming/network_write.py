@@ -21,6 +21,8 @@ from torchmem.programming.bench_setup import writing_bench
 from torchmem.programming.layer_writer import LayerWriter
 from torchmem.programming.reports import LayerReport, WriteReport
 from torchmem.programming.settings import LayerSettings
+from torchmem.programming.verify.bench import SaturatedBench
+from torchmem.programming.verify.loop import verify_circuit
 
 
 @torch.no_grad()
@@ -80,13 +82,18 @@ def _write_circuit(
     chip = SimulatedChip(wiring) if terminals is None else terminals
     bench = writing_bench(chip, due[0].settings, keep_gains)
     warn_of_large_alpha(bench, [writer.settings for writer in due])
-    write_circuit(bench, due)
+    if isinstance(bench, SaturatedBench):
+        verify_circuit(bench, due)
+    else:
+        write_circuit(bench, due)
     return chip.changes() if terminals is None and isinstance(chip, SimulatedChip) else []
 
 
 def _records(member: Member, writer: LayerWriter, done: LayerReport) -> list[Callable[[], None]]:
     pulses = int(done.pulses.sum(dtype=torch.int64))
-    last = LastWrite(pulses, done.chip_time, done.max_error, done.epsilon)
+    instrument = writer.settings.datasheet.instrument
+    cost = done.reads, done.cells, None if instrument is None else repr(instrument)
+    last = LastWrite(pulses, done.chip_time, done.max_error, done.epsilon, *cost)
     keeps = member.layer.imperfections is not None
     targets = writer.attainable_targets().to(done.errors.dtype) if keeps else None
     return [

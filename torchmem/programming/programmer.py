@@ -14,7 +14,9 @@ from tqdm.auto import tqdm
 from torchmem import _checks, _progress
 from torchmem.chip.simulator import SimulatedChip
 from torchmem.chip.terminals import Terminals
+from torchmem.circuit.instrument import Instrument
 from torchmem.circuit.mapping import Layout
+from torchmem.memristors.base import reaches
 from torchmem.nn.sequential import circuits_of
 from torchmem.nn.wiring import Member, Wiring
 from torchmem.programming import tasks
@@ -22,7 +24,7 @@ from torchmem.programming.algorithms.bench import Bench
 from torchmem.programming.algorithms.column_reads import read_columns
 from torchmem.programming.algorithms.listings import Progress, read_cells, read_circuit
 from torchmem.programming.algorithms.schedules import path_to, schedule_for
-from torchmem.programming.bench_setup import reading_bench, writing_bench
+from torchmem.programming.bench_setup import reading_bench, settings_by_layer, writing_bench
 from torchmem.programming.datasheet import Datasheet
 from torchmem.programming.layer_writer import LayerWriter
 from torchmem.programming.mismatches import warn_of_other_differences, warn_of_stale_ranges
@@ -30,6 +32,7 @@ from torchmem.programming.network_write import warn_of_large_alpha, write_networ
 from torchmem.programming.reports import Readout, WriteReport
 from torchmem.programming.settings import WriteSettings, per_layer
 from torchmem.programming.targets import checked_memductances, layouts_for, unreachable
+from torchmem.programming.verify.bench import SaturatedBench
 
 
 class Programmer:
@@ -60,6 +63,13 @@ class Programmer:
         progress: Whether work that takes more than a second shows a progress bar.
         terminals: A chip to work on in place of the network's own simulated one. ``net`` then
             only describes it, and its fluxes are neither read nor changed.
+        instrument: The meter and source to work with. By default those that the network was
+            converted with, or else ideal ones. Your own ``terminals`` are taken to have that meter.
+
+    Devices with thresholds, and any device with a finite instrument, are written by write-verify.
+    ``period`` is then the longest pulse, ``epsilon`` follows from the instrument, and
+    ``max_pulses`` is 200, or 40 with a finite one. The paper's controller and ``probe`` are
+    refused.
     """
 
     def __init__(
@@ -76,6 +86,7 @@ class Programmer:
         max_pulses: int | None = None,
         progress: bool = True,
         terminals: Terminals | None = None,
+        instrument: Instrument | None = None,
     ) -> None:
         if terminals is not None and not isinstance(terminals, Terminals):
             raise TypeError(f"terminals must implement Terminals, got {type(terminals).__name__}")
@@ -91,8 +102,9 @@ class Programmer:
             controller=controller,
             max_voltage=max_voltage,
             max_pulses=max_pulses,
+            instrument=instrument,
         )
-        layers = iter(() if alpha is None else self._settings.by_layer(circuits))
+        layers = iter(() if alpha is None else settings_by_layer(self._settings, circuits))
         for wiring in () if alpha is None else circuits:
             own = [next(layers) for _ in wiring.members]
             warn_of_large_alpha(writing_bench(self._chip(wiring), own[0], keep_gains=True), own)
@@ -140,7 +152,7 @@ class Programmer:
         if _checks.flag("compensate_wires", compensate_wires) and ideal:
             raise ValueError("compensate_wires needs Imperfections(wire_resistance=...)")
         layout_of = layouts_for(model, members, gains, self.net)
-        layers = self._settings.by_layer(circuits)
+        layers = settings_by_layer(self._settings, circuits)
         # Every layout is tried before the first pulse. Only the first circuit's are kept.
         kept: dict[int, Layout] = {}
         new_gains, cells = [], 0
@@ -167,7 +179,7 @@ class Programmer:
         """
         circuits, members = self._circuits()
         targets = checked_memductances(members, memductances)
-        layers = self._settings.by_layer(circuits)
+        layers = settings_by_layer(self._settings, circuits)
 
         def writer_for(at: int) -> LayerWriter:
             return tasks.EveryCell(layers[at], targets[at], history)
@@ -183,7 +195,7 @@ class Programmer:
         circuits, members = self._circuits()
         last = [member.last_write.epsilon if member.last_write else None for member in members]
         epsilons = [given or then for given, then in zip(self._settings.epsilon, last, strict=True)]
-        layers = replace(self._settings, epsilon=epsilons).by_layer(circuits)
+        layers = settings_by_layer(replace(self._settings, epsilon=epsilons), circuits)
         for member in (member for member in members if member.layer.target is None):
             raise ValueError(
                 f"{member.label} keeps no targets, since it has no imperfections; use "
@@ -216,18 +228,18 @@ class Programmer:
         neuron is ``column``. By default it runs through input and neuron 0.
         """
         circuits, members = self._circuits()
-        layers = self._settings.by_layer(circuits)
+        layers = settings_by_layer(self._settings, circuits)
         member, own = members[_checks.index("layer", layer, len(members))], layers[layer]
         paths = path_to(own.datasheet, own.layer, row, column, path)
-        low, high = member.layer.memristor.reachable
-        if not low < (target := _checks.number("memductance", memductance)) < high:
-            raise unreachable(member, (row, column), target)
+        target = _checks.number("memductance", memductance)
         value = paths.nodes.new_full((), target, dtype=torch.float64)
+        if not reaches(member.layer.memristor, value):
+            raise unreachable(member, (row, column), target)
 
         def writer_for(at: int) -> LayerWriter:
             targets = value.expand(members[at].shape)
             if at == layer:
-                return tasks.OneCell(own, targets, history, paths)
+                return tasks.OneCell(own, targets, history, paths, own=path is not None)
             return LayerWriter(layers[at], targets, history)
 
         report = write_network(
@@ -249,10 +261,12 @@ class Programmer:
         repeats = _checks.integer("repeats", repeats, minimum=1)
         with self._bar("reading", sum(member.layer.switches.numel() for member in members)) as bar:
             for wiring in circuits:
-                bench = reading_bench(self._chip(wiring), Datasheet.of(wiring))
+                bench = reading_bench(
+                    self._chip(wiring), Datasheet.of(wiring, self._settings.instrument)
+                )
                 found = _read_all(bench, self._settings.schedule, repeats, bar.update)
-                for matrix, spec in zip(found, bench.datasheet.layers, strict=True):
-                    readout.append(_positive(matrix.to(spec.dtype)))
+                for at, spec in enumerate(bench.datasheet.layers):
+                    readout.append(_shown(bench, at, found[at].to(spec.dtype)))
                 readout.block_signals += found.block_signals
                 readout.chip_time += found.chip_time
         return readout
@@ -270,11 +284,12 @@ class Programmer:
         circuits, members = self._circuits()
         member = members[_checks.index("layer", layer, len(members))]
         wiring = next(wiring for wiring in circuits if member in wiring.members)
-        datasheet = Datasheet.of(wiring)
+        datasheet = Datasheet.of(wiring, self._settings.instrument)
         paths = path_to(datasheet, wiring.members.index(member), row, column, path)
         bench = reading_bench(self._chip(wiring), datasheet)
         signal = bench.signal(paths.layers, _checks.integer("repeats", repeats, 1), brief=False)
-        return float(_positive(read_cells(bench, paths, signal)[0, -1]))
+        paths = bench.routed(paths, detours=path is None, strict=True)
+        return float(_shown(bench, paths.layers[-1], read_cells(bench, paths, signal)[0, -1]))
 
     def _circuits(self) -> tuple[list[Wiring], list[Member]]:
         """The network's circuits as they are now, and all their layers."""
@@ -331,12 +346,18 @@ def program_new(programmer: Programmer, model: nn.Module, compensate_wires: bool
 def _read_all(bench: Bench, kind: str, repeats: int, progress: Progress) -> Readout:
     datasheet = bench.datasheet
     # The cells of a column share its wire, so with wire resistance they are read by diagonals.
-    if kind == "parallel" and not any(spec.flaws.wire_resistance for spec in datasheet.layers):
+    wired = any(spec.flaws.wire_resistance for spec in datasheet.layers)
+    if kind == "parallel" and not (
+        wired or (isinstance(bench, SaturatedBench) and bench.may_be_cut)
+    ):
         return read_columns(bench, repeats, progress)
-    schedules = [schedule_for(datasheet, layer, kind) for layer in range(len(datasheet.layers))]
+    route, layers = partial(bench.routed, strict=True), range(len(datasheet.layers))
+    schedules = [schedule_for(datasheet, layer, kind).routed(route) for layer in layers]
     return read_circuit(bench, schedules, repeats, False, progress)
 
 
-def _positive(memductances: Tensor) -> Tensor:
-    """Noise can turn a measured current round, but no memductance is zero or less."""
+def _shown(bench: Bench, layer: int, memductances: Tensor) -> Tensor:
+    """What a read returns. Noise can turn a current round, but no memductance is zero or less."""
+    if isinstance(bench, SaturatedBench):
+        bench.meters[layer].warn_if_clipped(memductances)
     return memductances.clamp(min=torch.finfo(memductances.dtype).tiny)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchmem import _checks
 from torchmem._tensors import largest
-from torchmem.nn.hardware import OUT_OF_RANGE, STUCK
+from torchmem.nn.hardware import MISSED, OUT_OF_RANGE, STUCK
 
 
 class Readout(list[Tensor]):
@@ -32,9 +32,11 @@ class Readout(list[Tensor]):
 class CellHistory:
     """One memristor's write, with an entry per pulse. The first pulse is the probe.
 
+    Under write-verify the first entry is a read, with a voltage and width of 0.
+
     Attributes:
         times: The end of each pulse, in seconds from the start of the probe.
-        voltages: The source voltage of each pulse.
+        voltages: The source voltage of each pulse; under write-verify, that of the cell's column.
         memductances: What was measured at its end.
     """
 
@@ -48,26 +50,25 @@ class CellHistory:
 class PulseLog:
     """Sorts the pulses of a layer's batches into ``histories``, by (row, column)."""
 
-    def __init__(self, period: float, epsilon: float) -> None:
-        self._period, self._epsilon = period, epsilon
-        self._pulses: list[tuple[Tensor, Tensor, Tensor]] = []
+    def __init__(self, epsilon: float) -> None:
+        self._epsilon = epsilon
+        self._pulses: list[tuple[Tensor, ...]] = []
         self.histories: dict[tuple[int, int], CellHistory] = {}
 
-    def add(self, cells: Tensor, voltages: Tensor, measured: Tensor) -> None:
-        self._pulses.append((cells, voltages, measured))
+    def add(self, cells: Tensor, voltages: Tensor, widths: Tensor, measured: Tensor) -> None:
+        self._pulses.append((cells, voltages, widths, measured.clone()))
 
     def close_batch(self, targets: Tensor) -> None:
         """A cell that is written again keeps only its last history."""
-        owners, voltages, measured = (torch.cat(part) for part in zip(*self._pulses, strict=True))
+        owners, *columns = (torch.cat(part) for part in zip(*self._pulses, strict=True))
         self._pulses.clear()
         cells, counts = owners.unique(return_counts=True)
         order, sizes = owners.argsort(stable=True), counts.tolist()
-        times = self._period * voltages.new_ones(max(sizes)).cumsum(0)
-        series = voltages[order].split(sizes), measured[order].split(sizes)
-        for cell, target, applied, seen in zip(
+        series = (column[order].split(sizes) for column in columns)
+        for cell, target, applied, widths, seen in zip(
             cells.tolist(), targets.take(cells).tolist(), *series, strict=True
         ):
-            history = CellHistory(times[: len(applied)], applied, seen, target, self._epsilon)
+            history = CellHistory(widths.cumsum(0), applied, seen, target, self._epsilon)
             self.histories[divmod(cell, targets.shape[1])] = history
 
 
@@ -85,6 +86,8 @@ class LayerReport:
         weight_error: What faults or wires leave of the weights' error after compensation: its root
             mean square over that of the weights. None without faults, and with wires that were
             not compensated.
+        resolution: The smallest error that a verifying read can tell from none; 0 with the ideal
+            instrument.
     """
 
     name: str
@@ -98,10 +101,12 @@ class LayerReport:
     errors: Tensor = field(repr=False)
     _faults: Tensor = field(repr=False)
     _histories: dict[tuple[int, int], CellHistory] | None = field(default=None, repr=False)
+    resolution: float = 0.0
 
     @property
     def max_error(self) -> float:
-        return largest(self.errors)
+        """The largest measured error, but never less than the instrument can resolve."""
+        return max(largest(self.errors), self.resolution)
 
     @property
     def stuck(self) -> Tensor:
@@ -112,6 +117,16 @@ class LayerReport:
     def out_of_range(self) -> Tensor:
         """(rows, columns): the cells that responded, but ended short of a target."""
         return self._faults == OUT_OF_RANGE
+
+    @property
+    def missed(self) -> Tensor:
+        """(rows, columns): the cells that used up their pulses, and were taken as they were."""
+        return self._faults == MISSED
+
+    @property
+    def cells(self) -> int:
+        """How many cells were pulsed, or found to need no pulse."""
+        return int(((self.pulses != 0) | (self.errors != 0)).count_nonzero())
 
 
 @dataclass(frozen=True, repr=False)
@@ -155,6 +170,25 @@ class WriteReport:
         """How many cells responded, but could not reach a target."""
         return sum(int(layer.out_of_range.count_nonzero()) for layer in self.layers)
 
+    @property
+    def missed(self) -> int:
+        """How many cells used up their pulses."""
+        return sum(int(layer.missed.count_nonzero()) for layer in self.layers)
+
+    @property
+    def reads(self) -> int:
+        """All verifying reads."""
+        return sum(layer.reads for layer in self.layers)
+
+    @property
+    def pulses_per_cell(self) -> float:
+        """The mean over the cells that the write saw to."""
+        return self.pulses / (sum(layer.cells for layer in self.layers) or 1)
+
+    @property
+    def reads_per_cell(self) -> float:
+        return self.reads / (sum(layer.cells for layer in self.layers) or 1)
+
     def history(self, layer: int, row: int, column: int) -> CellHistory:
         """Every pulse of one cell. Needs ``history=True`` in the call that wrote it."""
         histories = self.layers[_checks.index("layer", layer, len(self.layers))]._histories
@@ -166,8 +200,13 @@ class WriteReport:
 
     def __repr__(self) -> str:
         faults = f", stuck={self.stuck:_}, out_of_range={self.out_of_range:_}"
+        faults = faults * bool(
+            self.stuck or self.out_of_range
+        ) + f", missed={self.missed:_}" * bool(self.missed)
         return (
             f"WriteReport(converged={self.converged}, pulses={self.pulses:_}, "
+            f"pulses_per_cell={self.pulses_per_cell:.3g}, "
+            f"reads_per_cell={round(self.reads_per_cell, 1):g}, "
             f"max_error={self.max_error:.3g}, chip_time={self.chip_time:.6g}, "
-            f"energy={self.energy:.3g}{faults if self.stuck or self.out_of_range else ''})"
+            f"energy={self.energy:.3g}{faults})"
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,9 +14,9 @@ from torch import Tensor
 
 from torchmem import _checks
 from torchmem.circuit.imperfections import IDEAL
+from torchmem.circuit.instrument import Instrument, checked_instrument
 from torchmem.memristors import Memristor
 from torchmem.memristors.base import flux_at
-from torchmem.nn.wiring import Wiring
 from torchmem.programming.algorithms.bench import Bench
 from torchmem.programming.algorithms.controllers import (
     CONTROLLERS,
@@ -61,8 +62,10 @@ class WriteSettings:
     controller: str | None
     max_voltage: float | None
     max_pulses: int | None
+    instrument: Instrument | None = None
 
     def __post_init__(self) -> None:
+        checked_instrument(self.instrument)
         _checks.one_of("schedule", self.schedule, SCHEDULES)
         if self.controller is not None:
             _checks.one_of("controller", self.controller, CONTROLLERS)
@@ -95,31 +98,14 @@ class WriteSettings:
             raise ValueError(f"probe {self.probe:g} exceeds the voltage limit {limit:g}")
         return float(limit or math.inf)
 
-    def by_layer(self, circuits: Sequence[Wiring]) -> list[LayerSettings]:
-        """The settings of every layer of a network, with the defaults filled in."""
-        datasheets = [Datasheet.of(wiring) for wiring in circuits]
-        places = [(sheet, layer) for sheet in datasheets for layer in range(len(sheet.layers))]
-        return [self._filled_in(*place, number) for number, place in enumerate(places)]
-
-    def _filled_in(self, datasheet: Datasheet, layer: int, number: int) -> LayerSettings:
+    def for_layer(self, datasheet: Datasheet, layer: int, number: int) -> LayerSettings:
+        """The settings for a ``layer`` of a circuit, which has this ``number`` in the network."""
         spec = datasheet.layers[layer]
         law, controller = spec.memristor, self.controller_for(datasheet)
-        low, high = law.working_range
         # A hidden layer's memductance is the ratio of two noisy currents.
         noise = math.hypot(*(s.flaws.read_noise for s in datasheet.layers[: layer + 1][-2:]))
-        epsilon = self.epsilon[number]
-        if epsilon is None:
-            ideal = all(other.flaws == IDEAL for other in datasheet.layers)
-            share = _DEFAULT_EPSILON if ideal else _IMPERFECT_EPSILON
-            rounding = float(storage_error(law, _on_cpu(low, high), spec.dtype).max())
-            epsilon = max(share * (high - low), 4 * rounding, _NOISY_EPSILON * noise * spec.middle)
+        epsilon = self.epsilon[number] or default_epsilon(datasheet, spec, noise * spec.middle)
         usable = usable_range(law)
-        repeats = math.ceil((_SIGMAS * noise * usable[1] / epsilon) ** 2)
-        if repeats > _MOST_REPEATS:
-            raise ValueError(
-                f"epsilon {epsilon:.3g} is too fine for the read noise of "
-                f"{_checks.label(spec.name)}: one verification would take {repeats:.1e} reads"
-            )
         return LayerSettings(
             datasheet=datasheet,
             layer=layer,
@@ -131,7 +117,7 @@ class WriteSettings:
             probe=None if self.probe is None else float(self.probe),
             max_voltage=self.voltage_limit(datasheet),
             max_pulses=self.max_pulses or _DEFAULT_MAX_PULSES[controller],
-            repeats=repeats,
+            repeats=repeats_for(spec, noise * usable[1], epsilon),
             noise=noise,
             usable=usable,
         )
@@ -146,6 +132,8 @@ class LayerSettings:
         repeats: Block reads that are averaged after each pulse; 0 without read noise.
         noise: The relative standard deviation of one such read.
         usable: The memductances that a cell may be asked for, to make up for its partner.
+        resolution: The smallest error that the instrument can tell from none.
+        tolerates_misses: Whether a few cells may use up their pulses, and be made up for.
     """
 
     datasheet: Datasheet
@@ -161,6 +149,8 @@ class LayerSettings:
     repeats: int
     noise: float
     usable: tuple[float, float]
+    resolution: float = 0.0
+    tolerates_misses: bool = False
 
     @property
     def spec(self) -> LayerSheet:
@@ -196,6 +186,9 @@ class LayerSettings:
 
     def tolerances(self, targets: Tensor) -> Tensor:
         """ε, less the noise of the measurement and what storing the flux may add afterwards."""
+        return self.storable(targets) / (2 if self.repeats else 1)
+
+    def storable(self, targets: Tensor) -> Tensor:
         rounding = storage_error(self.spec.memristor, targets, self.spec.dtype)
         if (worst := float(rounding.max())) > self.epsilon / 2:
             raise ValueError(
@@ -203,7 +196,27 @@ class LayerSettings:
                 f"store in {self.spec.dtype}; use at least {2.1 * worst:.2g}"
                 + (", or call .double()" if self.spec.dtype != torch.float64 else "")
             )
-        return (self.epsilon - rounding) / (2 if self.repeats else 1)
+        return self.epsilon - rounding
+
+
+def default_epsilon(datasheet: Datasheet, spec: LayerSheet, noise: float) -> float:
+    """``noise`` is the standard deviation of one read of a mid-range cell."""
+    low, high = spec.memristor.working_range
+    ideal = all(other.flaws == IDEAL for other in datasheet.layers)
+    share = _DEFAULT_EPSILON if ideal else _IMPERFECT_EPSILON
+    rounding = float(storage_error(spec.memristor, _on_cpu(low, high), spec.dtype).max())
+    return max(share * (high - low), 4 * rounding, _NOISY_EPSILON * noise)
+
+
+def repeats_for(spec: LayerSheet, noise: float, epsilon: float, most: int | None = None) -> int:
+    """How many reads with this standard deviation a verification averages."""
+    repeats = min(math.ceil((_SIGMAS * noise / epsilon) ** 2), most or sys.maxsize)
+    if repeats > _MOST_REPEATS:
+        raise ValueError(
+            f"epsilon {epsilon:.3g} is too fine for the read noise of "
+            f"{_checks.label(spec.name)}: one verification would take {repeats:.1e} reads"
+        )
+    return repeats
 
 
 def storage_error(law: Memristor, memductances: Tensor, dtype: torch.dtype) -> Tensor:

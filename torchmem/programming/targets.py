@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchmem import _checks
 from torchmem.circuit.mapping import Layout
 from torchmem.errors import ConversionError
+from torchmem.memristors.base import reaches
 from torchmem.nn.activations import is_inert, neuron_fault
 from torchmem.nn.checkpoint import describe_activation
 from torchmem.nn.digital import CONVERTIBLE, BatchNorm, can_fold, forward_fault, weights_of
@@ -181,8 +182,7 @@ def checked_memductances(members: Sequence[Member], memductances: Sequence[objec
                 f"got {tuple(target.shape)}"
             )
         _checks.finite(f"the memductances of {where}", target)
-        low, high = member.layer.memristor.reachable
-        if len(outside := ((target <= low) | (target >= high)).nonzero()):
+        if len(outside := (~reaches(member.layer.memristor, target)).nonzero()):
             cell = tuple(outside[0].tolist())
             raise unreachable(member, cell, float(target[cell]))
         targets.append(target)

@@ -27,17 +27,20 @@ class EveryCell(LayerWriter):
 
 
 class OneCell(LayerWriter):
-    """The cell at the end of ``path``."""
+    """The cell at the end of ``path``, which may be changed unless it is the user's ``own``."""
 
     def __init__(
-        self, settings: LayerSettings, targets: Tensor, history: bool, path: Paths
+        self, settings: LayerSettings, targets: Tensor, history: bool, path: Paths, own: bool
     ) -> None:
         super().__init__(settings, targets, history)
-        self._schedule = Schedule(settings.layer, [path], [path.nodes.new_zeros(1)])
+        self._path, self._own = path, own
 
     def paths(self, bench: Bench) -> Iterator[Paths]:
         self.look_for_faults(bench)
-        yield from self.one_pass(bench, self._schedule)
+        path = bench.routed(self._path, detours=not self._own, strict=True)
+        yield from self.one_pass(
+            bench, Schedule(self.settings.layer, [path], [path.nodes.new_zeros(1)])
+        )
 
 
 class Weights(LayerWriter):
@@ -52,7 +55,11 @@ class Weights(LayerWriter):
 
     def paths(self, bench: Bench) -> Iterator[Paths]:
         self.look_for_faults(bench)
-        yield from write_and_remap(bench, self, self._layout.switches)
+        wanted, spec = self._layout.switches, self.settings.spec
+        if spec.memristor.reachable[0] == 0 and spec is not bench.datasheet.layers[-1]:
+            wanted = wanted.clone()
+            wanted[: spec.outputs] = True  # paths run through these, even where a weight is zero
+        yield from write_and_remap(bench, self, wanted)
         if self._lay_out is not None:
             yield from compensate_wires(bench, self, self._layout, self._lay_out)
 
@@ -79,8 +86,7 @@ class MovedCells(LayerWriter):
 
     def paths(self, bench: Bench) -> Iterator[Paths]:
         assert self.switches is not None
-        if self._is_new:  # a cell that once reached its target can again, however far it has gone
-            self.look_for_faults(bench)
+        self.look_for_faults(bench, carried_far=not self._is_new)
         self._survey(bench, self.switches & (self.faults != STUCK))
         moved = self.errors.abs() > self.settings.epsilon
         self.progress(int(self.switches.count_nonzero() - moved.count_nonzero()))
@@ -89,7 +95,9 @@ class MovedCells(LayerWriter):
     def _survey(self, bench: Bench, wanted: Tensor) -> None:
         repeats = self.settings.repeats or 1
         with self.metered(bench):
-            found = read_circuit(bench, [self.schedule(wanted)], repeats, True, int)
+            found = read_circuit(
+                bench, [self.schedule(wanted).routed(bench.routed)], repeats, True, int
+            )
         self.errors = ((self.targets - found[0]) * wanted).to(self.errors.dtype)
         self.reads += repeats * int(wanted.count_nonzero())
         self.chip_time += found.chip_time

@@ -115,7 +115,7 @@ def _measure_array(bench: Bench, writer: LayerWriter) -> Tensor:
         groups = [paths[: spec.inputs], Paths(paths.nodes[spec.inputs :, -2:], first=layer)]
     repeats, found = writer.settings.repeats or 1, []
     with writer.metered(bench):
-        for group in groups:
+        for group in map(bench.routed, groups):
             signal = bench.signal(group.layers, repeats, brief=True)
             found.append(bench.block_array(group, writer.switches, signal))
             writer.reads += repeats * len(group)

@@ -78,7 +78,8 @@ class Bench:
         ]
         source = currents[0].new_full((len(paths),), signal.amplitude)
         voltages = self._voltages(paths, source, torch.cat(on_path, 1))
-        return [rows / voltage[:, None] for rows, voltage in zip(currents, voltages.T, strict=True)]
+        found = zip(paths.layers, currents, voltages.T, strict=True)
+        return [self._memductances(at, rows / volts[:, None]) for at, rows, volts in found]
 
     def block_array(self, paths: Paths, switches: Tensor, signal: Block) -> Tensor:
         """The effective conductances from each path's last column to all rows, (paths, rows)."""
@@ -88,6 +89,19 @@ class Bench:
         source = rows.new_full((len(paths),), signal.amplitude)
         return rows / self._voltages(paths, source, before)[:, -1:]
 
+    def routed(self, paths: Paths, *, detours: bool = True, strict: bool = False) -> Paths:
+        """Paths to the same cells that carry a current. With Assumption 2, all do.
+
+        Args:
+            detours: Whether other ways than the given ones may be tried.
+            strict: Whether to raise ValueError if a cell has no such path.
+        """
+        return paths
+
+    def _memductances(self, layer: int, chords: Tensor) -> Tensor:
+        """From I/V, which in an ohmic device is the same."""
+        return chords
+
     def _voltages(self, paths: Paths, source: Tensor, currents: Tensor) -> Tensor:
         relayed = (self.relays[at](currents[:, at - paths.first]) for at in paths.layers[:-1])
         return torch.stack([source, *relayed], 1)
@@ -96,6 +110,9 @@ class Bench:
         """What the ``currents`` along these paths say of their memristors."""
         voltages = self._voltages(paths, source, currents)
         memductances = currents / voltages
+        for at, layer in enumerate(paths.layers):
+            if (found := self._memductances(layer, chords := memductances[:, at])) is not chords:
+                chords.copy_(found)
         name = self.datasheet.layers[paths.layers[-1]].name
         _checks.finite(f"the memductances measured on paths to {_checks.label(name)}", memductances)
         return Measurement(voltages, memductances)

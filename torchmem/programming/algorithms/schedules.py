@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -31,6 +31,9 @@ class Schedule:
     layer: int
     groups: list[Paths]
     rounds: list[Tensor]
+
+    def routed(self, route: Callable[[Paths], Paths]) -> Schedule:
+        return Schedule(self.layer, [route(group) for group in self.groups], self.rounds)
 
     def batches(self) -> Iterator[Paths]:
         """For reading, which leaves no flux: any paths may go together."""

@@ -1,0 +1,88 @@
+"""A crossbar at rest whose memristors are not ohmic.
+
+The survey of a law writes its current as a short sum of products, each of a function of the state
+and a function of the voltage. So the crossbar is a matrix product on each function of the voltage.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchmem.circuit.crossbar import Crossbar
+from torchmem.memristors.switching import switches, switching_survey
+
+# With wires, a current this close to ohmic is solved as the linear array on its bent voltage. That
+# errs by this share of what the wires drop.
+_NEARLY_OHMIC = 1e-4
+
+Term = tuple[Tensor, Tensor]
+"""A state, whose current is the function of the voltage; and the (rows, columns) that it meets."""
+
+
+def has_terms(crossbar: Crossbar) -> bool:
+    """Whether matrix products can stand for it. If not, every memristor is evaluated."""
+    if crossbar.is_ohmic or not switches(crossbar.memristor):
+        return True
+    found = switching_survey(crossbar.memristor)
+    if crossbar.wire_resistance:
+        return found.nonlinearity <= _NEARLY_OHMIC
+    return found.mixing is not None
+
+
+def drive(crossbar: Crossbar, signal: Tensor, volts: float, bias: float) -> Tensor:
+    """gain·(J⁺ − J⁻)/volts, with the columns at ``volts`` times ``signal`` and ``bias``."""
+    law = crossbar.memristor
+    assert switches(law)
+    if not has_terms(crossbar):
+        voltage = volts * crossbar.with_bias_signal(signal, bias)
+        rows = crossbar.row_currents(voltage.new_zeros(len(voltage), 1, 1), voltage)
+        return crossbar.row_difference(rows, -1) / volts
+
+    def build() -> list[tuple[Tensor, Tensor, Tensor | None]]:
+        weights = ((x, crossbar.row_difference(cells, 0) / volts) for x, cells in _terms(crossbar))
+        return [(x.to(signal.dtype), *crossbar.split(w, signal.dtype)) for x, w in weights]
+
+    voltage, total = volts * signal, None
+    for state, weight, column in crossbar.derive(("terms", volts, signal.dtype), build):
+        if column is not None:
+            column = column * law.current(state, state.new_tensor(volts * bias))
+        part = functional.linear(law.current(state, voltage), weight, column)
+        total = part if total is None else total + part
+    assert total is not None
+    return total
+
+
+def power(crossbar: Crossbar, voltage: Tensor) -> Tensor:
+    """As ``Crossbar.power``, for any law."""
+    law = crossbar.memristor
+    if crossbar.is_ohmic or (crossbar.wire_resistance and has_terms(crossbar)):
+        return crossbar.power(voltage)
+    assert switches(law)
+    voltage = voltage.double()
+    if not has_terms(crossbar):
+        parts = [cell_power(crossbar, crossbar.flux.double()[None], v) for v in voltage.split(1)]
+        return torch.cat(parts, 1)
+    terms = crossbar.derive("column terms", lambda: [(x, c.sum(0)) for x, c in _terms(crossbar)])
+    inside = torch.stack([(voltage * law.current(x, voltage)) @ sums for x, sums in terms]).sum(0)
+    return torch.stack([inside, torch.zeros_like(inside)])
+
+
+def cell_power(crossbar: Crossbar, state: Tensor, voltage: Tensor) -> Tensor:
+    """The same in any ``state``, memristor by memristor."""
+    across, currents = crossbar.conduct(state, voltage)
+    inside = (currents * across).sum((1, 2))
+    return torch.stack([inside, (currents * voltage[:, None]).sum((1, 2)) - inside])
+
+
+def _terms(crossbar: Crossbar) -> list[Term]:
+    law, state = crossbar.memristor, crossbar.flux.double()
+    assert switches(law)
+    found = switching_survey(law)
+    if crossbar.wire_resistance:
+        return [(state.new_ones(()), crossbar.effective() / found.limits[1])]
+    assert found.mixing is not None
+    currents = [crossbar.cell_currents(state, state.new_tensor(v)) for v in found.voltages]
+    mixed = torch.tensordot(found.mixing.T.to(state.device), torch.stack(currents), 1)
+    return [(state.new_tensor(x), cells) for x, cells in zip(found.states, mixed, strict=True)]

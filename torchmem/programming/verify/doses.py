@@ -1,0 +1,102 @@
+"""What a pulse does to a nominal cell, as tables that can be read both ways.
+
+A cell's *position* is its memductance on a scale along which a constant voltage moves it at a
+constant *speed*. A pulse's *dose* is the distance that it covers there. For a flux-controlled law,
+position is flux and speed is voltage.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchmem._tensors import Table
+from torchmem.memristors import Memristor, SwitchingMemristor
+from torchmem.memristors.base import flux_at
+from torchmem.memristors.switching import rate_of, switches
+from torchmem.programming.algorithms.controllers import NominalFlux
+
+_POINTS = 1025
+_EVEN_RATIO = 200  # up to which range an even grid, which needs no search, is fine enough
+_SLOWEST = 1e-3  # of the speed in mid-range; a window function goes to zero at its end
+_USUAL = 0.6  # of the way from the threshold to the voltage limit, which leaves room for spread
+
+
+@dataclass(frozen=True)
+class Polarity:
+    """One direction of writing. Voltages are magnitudes, and positions rise in this direction.
+
+    Attributes:
+        usual: The amplitude that a pulse has, if its width is free to choose.
+        longest: The width in which that amplitude crosses the working range.
+        fastest: The speed at the voltage limit.
+    """
+
+    sign: float
+    threshold: float
+    usual: float
+    longest: float
+    fastest: float
+    position: Table
+    _log_speed: Table  # of the logarithm of the voltage beyond the threshold
+    _log_overdrive: Table  # its inverse
+
+    @property
+    def strongest(self) -> float:
+        """The largest dose of one pulse."""
+        return self.fastest * self.longest
+
+    def speed(self, voltage: Tensor) -> Tensor:
+        least = math.exp(self._log_speed.first)
+        return self._log_speed((voltage - self.threshold).clamp_(min=least).log_()).exp_()
+
+    def voltage(self, speed: Tensor) -> Tensor:
+        wanted = speed.log().clamp_(self._log_overdrive.first, self._log_overdrive.last)
+        return self._log_overdrive(wanted).exp_().add_(self.threshold)
+
+
+def polarities(law: Memristor, limit: float, device: torch.device) -> tuple[Polarity, Polarity]:
+    """Falling and rising, for pulses of at most ``limit`` volts."""
+    falling, rising = (_polarity(law, sign, limit, device) for sign in (-1.0, 1.0))
+    return falling, rising
+
+
+def _polarity(law: Memristor, sign: float, limit: float, device: torch.device) -> Polarity:
+    grid = torch.linspace(0, 1, _POINTS, dtype=torch.float64, device=device)
+    ends = grid.new_tensor(law.working_range)
+    threshold = abs(law.thresholds[sign > 0]) if switches(law) else 0.0
+    usual = threshold + _USUAL * (limit - threshold)
+    overdrives = (limit - threshold) * 10 ** (7.5 * grid[::16] - 7)  # on to 3 times the limit's
+    if switches(law):
+        middle = flux_at(law, ends.mean())
+        memductances, positions = law.memductance(grid), _positions(law, grid, middle, sign * usual)
+        speeds = (
+            rate_of(law, middle, sign * (threshold + overdrives)).abs().nan_to_num(1e300, 1e300)
+        )
+    else:
+        low, high = law.reachable[0], min(law.reachable[1], 4 * law.working_range[1])
+        memductances, speeds = low * (high / low) ** grid, overdrives
+        positions = NominalFlux(law)(memductances)
+    # Strictly rising, so that a rate that levels off can still be inverted.
+    log_speeds = speeds.clamp(min=1e-300).log().cummax(0).values + 1e-11 * grid[::16]
+    logs = overdrives.log(), log_speeds
+    if memductances[-1] < _EVEN_RATIO * memductances[0]:
+        even = torch.linspace(
+            memductances[0], memductances[-1], 8 * _POINTS, dtype=grid.dtype, device=device
+        )
+        memductances, positions = even, Table(memductances, positions)(even)
+    tables = Table(memductances, sign * positions), Table(*logs), Table(*logs[::-1])
+    found = Polarity(sign, threshold, usual, law.pulse_length, 0.0, *tables)
+    speed, fastest = found.speed(ends.new_tensor([usual, limit])).tolist()
+    if switches(law):
+        found = replace(found, longest=abs(float(found.position(ends).diff())) / speed)
+    return replace(found, fastest=fastest)
+
+
+def _positions(law: SwitchingMemristor, states: Tensor, middle: Tensor, voltage: float) -> Tensor:
+    volts, between = states.new_tensor(voltage), (states[1:] + states[:-1]) / 2
+    pace = (rate_of(law, between, volts) / rate_of(law, middle, volts)).clamp(min=_SLOWEST)
+    return torch.cat([states[:1], (states.diff() / pace).cumsum(0)])
