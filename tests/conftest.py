@@ -1,4 +1,7 @@
 import os
+import re
+import shutil
+import subprocess
 
 import pytest
 import torch
@@ -22,3 +25,20 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def ngspice(tmp_path):
+    if not shutil.which("ngspice"):
+        pytest.skip("ngspice is not installed")
+
+    def run(netlist):
+        (tmp_path / "net.cir").write_text(netlist)
+        done = subprocess.run(
+            ["ngspice", "-b", "net.cir"], cwd=tmp_path, capture_output=True, text=True, timeout=300
+        )
+        assert done.returncode == 0, done.stderr
+        found = re.findall(r"^(y\w+|x\w+|energy)\s*=\s*(\S+)", done.stdout, re.MULTILINE)
+        return {name: float(value) for name, value in found}
+
+    return run

@@ -5,7 +5,7 @@ Importing this package gives every ``torch.nn.Module`` the method ``to_memristiv
 
 import torch as _torch
 
-from torchmem import _former_names
+from torchmem import _former_names, presets
 from torchmem.analysis import (
     Comparison,
     Cost,
@@ -17,10 +17,11 @@ from torchmem.analysis import (
     sweep,
     to_spice,
 )
-from torchmem.chip import age, calibrate, set_imperfections, stream
+from torchmem.chip import age, calibrate, compensate_drift, set_imperfections, stream
 from torchmem.circuit.imperfections import Imperfections
 from torchmem.circuit.instrument import Instrument
 from torchmem.circuit.solver import Solver
+from torchmem.circuit.statistics import Statistics
 from torchmem.convert import Summary, summary, to_digital, to_memristive
 from torchmem.errors import (
     AccuracyWarning,
@@ -76,6 +77,7 @@ __all__ = [
     "ScaledSigmoid",
     "Solver",
     "SolverError",
+    "Statistics",
     "Summary",
     "SwitchingMemristor",
     "TabulatedMemristor",
@@ -87,11 +89,13 @@ __all__ = [
     "age",
     "calibrate",
     "compare",
+    "compensate_drift",
     "configure",
     "cost",
     "lifetime",
     "noise_aware",
     "plot",
+    "presets",
     "set_imperfections",
     "stream",
     "summary",

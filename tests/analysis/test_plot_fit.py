@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 import torchmem as tm
 from tests.memristors.measured.files import CURVES
-from torchmem.analysis.plot_fit import fit
+from torchmem.analysis.plot import fit
 from torchmem.memristors.pulsed import PulsedMemristor
 
 ROWS = CURVES / "made_up_rows.txt"

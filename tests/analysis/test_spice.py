@@ -1,7 +1,6 @@
 import math
 import re
 import shutil
-import subprocess
 
 import numpy as np
 import pytest
@@ -24,20 +23,6 @@ from torchmem.analysis.spice.expressions import _FORMS
 needs_ngspice = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
 
 HP = tm.HPMemristor()
-
-
-@pytest.fixture
-def ngspice(tmp_path):
-    def run(netlist):
-        (tmp_path / "net.cir").write_text(netlist)
-        done = subprocess.run(
-            ["ngspice", "-b", "net.cir"], cwd=tmp_path, capture_output=True, text=True, timeout=300
-        )
-        assert done.returncode == 0, done.stderr
-        found = re.findall(r"^(y\w+|energy)\s*=\s*(\S+)", done.stdout, re.MULTILINE)
-        return {name: float(value) for name, value in found}
-
-    return run
 
 
 def outputs(measured, count, suffix=""):

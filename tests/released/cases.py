@@ -138,7 +138,7 @@ def results():
         "lifetime": tm.lifetime(net, x),
         "rows": tm.sweep(model, len, {"variation": [0.1]}, progress=False),
         "failure": failure,
-        "functions": [getattr(tm, name) for name in tm.__all__ if name != "plot"],
+        "functions": [getattr(tm, name) for name in tm.__all__ if name not in ("plot", "presets")],
         "programming": [getattr(tm.programming, name) for name in tm.programming.__all__],
     }
 

@@ -15,8 +15,8 @@ from torchmem import _checks
 from torchmem._tensors import largest
 from torchmem.chip.wear import Gains, checked_batch, gains_of, keep, precise_circuit
 from torchmem.circuit.solver import Solver
-from torchmem.dynamics.disturb import disturb
 from torchmem.dynamics.integrate import integrate
+from torchmem.dynamics.steady_drift import steady_drift
 from torchmem.nn.interception import run_intercepted
 from torchmem.nn.layer import crossbar_layers
 from torchmem.nn.wiring import Call
@@ -74,10 +74,11 @@ class _Drift:
             circuit = precise_circuit(call).with_periphery(read_noise=0.0, adc=None)
             if self._unchecked and call.wiring.check_voltages(circuit, call.samples.double()):
                 self._unchecked = False
-            drives, fluxes = disturb(circuit, call.samples.double(), gains_of(call, circuit, gains))
-            stays = not circuit.retraces
+            drives, fluxes = steady_drift(
+                circuit, call.samples.double(), gains_of(call, circuit, gains)
+            )
             for total, flux in zip(gains_of(call, circuit, left), fluxes, strict=True):
-                total += flux * stays
+                total += flux
             return drives
 
         output = run_intercepted(self.net, self._x, from_gains)

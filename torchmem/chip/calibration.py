@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from torchmem import _checks
 from torchmem._tensors import largest
 from torchmem.circuit.network import Stage, closed_form
 from torchmem.nn.handle import handles_of
@@ -19,33 +20,73 @@ from torchmem.nn.wiring import Call
 M = TypeVar("M", bound=nn.Module)
 
 
-@dataclass
+_MOST_KEPT = 1 << 22  # magnitudes of one layer; beyond that, a random part of them stands for all
+
+
+class _Magnitudes:
+    """The largest of all that it is shown, or a quantile of them."""
+
+    def __init__(self, quantile: float) -> None:
+        self._quantile, self._largest, self._share = quantile, 0.0, 1.0
+        self._kept: list[Tensor] = []
+        self._generator = torch.Generator().manual_seed(0)
+
+    def take(self, values: Tensor) -> None:
+        self._largest = max(self._largest, largest(values))
+        if self._quantile < 1:
+            self._kept.append(self._thinned(values.abs().flatten().cpu(), self._share))
+            while sum(map(len, self._kept)) > _MOST_KEPT:
+                self._kept, self._share = (
+                    [self._thinned(torch.cat(self._kept), 0.5)],
+                    self._share / 2,
+                )
+
+    def _thinned(self, values: Tensor, share: float) -> Tensor:
+        if share == 1:
+            return values
+        return values[torch.rand(len(values), generator=self._generator, device="cpu") < share]
+
+    def result(self) -> float:
+        """Where the quantile is zero, as for a very sparse signal, the largest."""
+        if not sum(map(len, self._kept)):
+            return self._largest
+        return float(torch.cat(self._kept).double().quantile(self._quantile)) or self._largest
+
+
 class _Seen:
-    lowest: float = math.inf
-    input: float = 0.0
-    drive: float = 0.0
+    def __init__(self, quantile: float) -> None:
+        self.lowest, self.offset = math.inf, 0.0
+        self.input, self.drive = _Magnitudes(quantile), _Magnitudes(quantile)
 
     def take(self, stage: Stage, signal: Tensor) -> None:
-        self.lowest = min(self.lowest, float(signal.min()))
-        self.input = max(self.input, largest(signal))
+        self.lowest, self.offset = min(self.lowest, float(signal.min())), stage.periphery.offset
+        self.input.take(signal)
         crossbar = stage.crossbar
-        for tile, span in zip(crossbar.column_tiles, crossbar.tiling.column_spans, strict=True):
-            part = signal[:, span.start : span.stop]
-            weight, bias = crossbar.at_rest(signal.dtype)
-            columns = weight[:, span.start : span.stop]
-            drive = nn.functional.linear(part, columns, bias if tile.has_bias else None)
-            self.drive = max(self.drive, largest(drive) + abs(stage.periphery.offset))
+        weight, bias = crossbar.at_rest(signal.dtype)
+        for span in crossbar.tiling.column_spans:
+            part, columns = signal[:, span.start : span.stop], weight[:, span.start : span.stop]
+            own = bias if span.stop > crossbar.inputs else None
+            self.drive.take(nn.functional.linear(part, columns, own))
+
+    def ranges(self) -> Ranges:
+        drive = self.drive.result() + abs(self.offset)
+        return Ranges(self.input.result() or 1.0, self.lowest < 0, drive or 1.0)
 
 
-def calibrate(net: M, x: Any) -> M:
+def calibrate(net: M, x: Any, quantile: float = 1.0) -> M:
     """Set every layer's signal scale and converter ranges from sample inputs. Returns ``net``.
 
     The largest signal that a layer receives is put at the read voltage and at its DAC's full
     scale, and the largest drive of a layer or tile at its ADC's. ``x`` is a batch as ``net`` takes
     it, or a tuple of arguments.
+
+    With a ``quantile`` such as 0.999, that quantile of the magnitudes takes the place of the
+    largest. The few values beyond it are clipped, and all others get finer steps.
     """
+    if not 0 < _checks.number("quantile", quantile) <= 1:
+        raise ValueError(f"quantile must be above 0 and at most 1, such as 0.999; got {quantile}")
     handles = handles_of(net)
-    seen = {handle.layer: _Seen() for handle in handles}
+    seen = {handle.layer: _Seen(float(quantile)) for handle in handles}
 
     def watch(call: Call) -> list[Tensor]:
         circuit, signal = call.circuit(converters=False).exact(), call.samples
@@ -63,11 +104,7 @@ def calibrate(net: M, x: Any) -> M:
         run_intercepted(net, x, watch)
     if all(found.lowest == math.inf for found in seen.values()):
         raise ValueError("calibration needs at least one sample that reaches a crossbar")
-    ranges = {
-        layer: Ranges(found.input or 1.0, found.lowest < 0, found.drive or 1.0)
-        for layer, found in seen.items()
-        if found.lowest < math.inf
-    }
+    ranges = {layer: found.ranges() for layer, found in seen.items() if found.lowest < math.inf}
     for handle in handles:
         if handle.layer in ranges:
             handle.refit(ranges=ranges[handle.layer])

@@ -8,9 +8,12 @@ import torch
 from torch import nn
 
 from torchmem import _checks
+from torchmem.chip.drawing import show_statistics
 from torchmem.chip.seeds import next_seed
 from torchmem.circuit.imperfections import Imperfections, checked_imperfections
+from torchmem.circuit.mapping import nearest_levels
 from torchmem.errors import AccuracyWarning
+from torchmem.memristors.base import flux_at
 from torchmem.memristors.switching import switches
 from torchmem.nn.handle import Handle, handles_of
 
@@ -40,6 +43,11 @@ def set_imperfections(net: M, imperfections: Imperfections, seed: int | None = N
         )
     for number, handle in enumerate(handles):
         fabricate(handle, imperfections, seed, number)
+        if imperfections.levels:  # a chip with levels holds nothing else
+            law = handle.layer.memristor
+            held = law.memductance(handle.layer.flux.double())
+            handle.store(flux_at(law, nearest_levels(held, law, imperfections.levels)))
+        show_statistics(handle)
     return net
 
 
@@ -50,6 +58,8 @@ def check_imperfections(handle: Handle, imperfections: Imperfections) -> None:
             f"threshold_variation needs a device with thresholds, such as VTEAMMemristor, but "
             f"{handle.label} has {handle.layer.memristor!r}"
         )
+    if imperfections.drift and handle.hardware.statistics is not None:
+        raise ValueError(f"{handle.label} drifts as its statistics say; leave out drift")
 
 
 def fabricate(handle: Handle, imperfections: Imperfections, seed: int, number: int) -> None:
@@ -66,4 +76,6 @@ def fabricate(handle: Handle, imperfections: Imperfections, seed: int, number: i
             buffers["age"] = layer.age.clone()
         for name, values in buffers.items():
             setattr(layer, name, values)
+    if imperfections.levels:
+        targets = nearest_levels(targets.double(), layer.memristor, imperfections.levels)
     handle.remember(targets)

@@ -42,8 +42,10 @@ class _Array:
         self.pulsed = None if member.layer.age is None else torch.zeros_like(self.crossbar.switches)
         self._solved: Crossbar | None = None
         self.series = None
-        if resistance := self.crossbar.wire_resistance:
-            self.series = wires.series_resistance(resistance, self.crossbar.tiling, self.flux)
+        if self.crossbar.wires:
+            self.series = wires.series_resistance(
+                self.crossbar.wires, self.crossbar.tiling, self.flux
+            )
 
     def link(self, cells: Tensor, relay: Callable[[Tensor], Tensor] | None = None) -> Link:
         """These memristors as they are now."""

@@ -1,25 +1,21 @@
-"""What use and time do to a chip: read disturb and retention loss."""
+"""What use does to a chip: read disturb."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchmem import _checks, _progress
+from torchmem import _progress
 from torchmem.circuit.network import Circuit
 from torchmem.dynamics.disturb import disturb, no_gain
-from torchmem.memristors.base import flux_at
 from torchmem.memristors.switching import switches
-from torchmem.nn.handle import Handle, handles_of
+from torchmem.nn.handle import Handle
 from torchmem.nn.interception import run_intercepted
 from torchmem.nn.layer import CrossbarLayer, crossbar_layers
 from torchmem.nn.wiring import Call
-
-M = TypeVar("M", bound=nn.Module)
 
 Gains = dict[tuple[CrossbarLayer, int], Tensor]
 """The flux that each layer, or group of a convolution, has gained: see ``dynamics.disturb``."""
@@ -99,30 +95,3 @@ def stream(net: nn.Module, x: Tensor) -> Any:
     outputs = _progress.mapped(lambda one: run_intercepted(net, one, in_order), samples, label)
     keep(gains)
     return torch.cat(outputs) if isinstance(outputs[0], Tensor) else outputs
-
-
-@torch.no_grad()
-def age(net: M, seconds: float) -> M:
-    """Let ``seconds`` pass, in place, under the ``drift`` of the network's imperfections.
-
-    Each memductance follows (1 + t)^−drift, with t the time since that memristor was last written,
-    until it is all but at the bottom of its range. Two calls add up. Returns ``net``.
-    """
-    if not 0 <= _checks.number("seconds", seconds) < math.inf:
-        raise ValueError(f"seconds must be finite and at least 0, got {seconds}")
-    drifting = [handle for handle in handles_of(net) if handle.layer.age is not None]
-    if not any(handle.flaws.drift for handle in drifting):
-        raise ValueError("the network does not drift; convert it with Imperfections(drift=...)")
-    for handle in drifting:
-        layer = handle.layer
-        assert layer.age is not None
-        law, flux, before = layer.memristor, layer.flux.double(), layer.age.double()
-        after = before + float(seconds)
-        memductance = law.memductance(flux)
-        aged = memductance * ((1 + after) / (1 + before)) ** -handle.flaws.drift
-        # The very end of a range may lie at an infinite flux, from which no write could return.
-        floor = law.reachable[0] + 0.05 * (law.working_range[0] - law.reachable[0])
-        moves = (memductance > floor) & (aged < memductance)
-        handle.store(flux_at(law, aged.clamp(min=floor)).where(moves, flux))
-        layer.age = after.to(layer.age.dtype)
-    return net

@@ -18,8 +18,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchmem._tensors import largest
-from torchmem.circuit import wires
 from torchmem.circuit.tiles import Tiling
+from torchmem.circuit.wires import Wires, cell_voltages, effective_conductance, power_forms
 from torchmem.errors import SolverError
 from torchmem.memristors import Memristor
 from torchmem.memristors.switching import is_ohmic, switches
@@ -65,11 +65,16 @@ class Crossbar:
     differential: bool
     has_bias: bool
     defects: Defects | None = None
-    wire_resistance: float = 0.0
+    wires: Wires | None = None
     tile: tuple[int, int] | None = None
     groups: int = 1
     thresholds: Tensor | None = None
     _derived: OrderedDict[Hashable, Any] = field(default_factory=OrderedDict, init=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if ohms := state.pop("wire_resistance", None):  # as a trace of the first release has it
+            state["wires"] = Wires(ohms, ohms)
+        vars(self).update(state)
 
     @property
     def inputs(self) -> int:
@@ -121,33 +126,33 @@ class Crossbar:
 
     def effective(self) -> Tensor:
         """The matrix G with J = G·P at rest, in float64: W ⊙ S, as seen through the wires."""
-        return self._through_wires if self.wire_resistance else self.conducting()
+        return self._through_wires if self.wires else self.conducting()
 
     @cached_property
     def _through_wires(self) -> Tensor:
-        return wires.effective_conductance(self.conducting(), self.wire_resistance, self.tiling)
+        assert self.wires is not None
+        return effective_conductance(self.conducting(), self.wires, self.tiling)
 
     def power(self, voltage: Tensor) -> Tensor:
         """(2, batch): what the memristors take at rest, and what the wires do."""
         voltage = voltage.double()
-        if not self.wire_resistance:
+        if not (wires := self.wires):
             inside = voltage.square() @ self.derive("columns", lambda: self.conducting().sum(0))
             return torch.stack([inside, torch.zeros_like(inside)])
-        forms = self.derive(
-            "power", lambda: wires.power_forms(self.conducting(), self.wire_resistance, self.tiling)
-        )
+        forms = self.derive("power", lambda: power_forms(self.conducting(), wires, self.tiling))
         parts = zip(voltage.split([form.shape[-1] for form in forms], 1), forms, strict=True)
         inside, supplied = torch.stack([(v @ form * v).sum(-1) for v, form in parts]).sum(0)
         return torch.stack([inside, supplied - inside])
 
     @cached_property
     def without_wires(self) -> Crossbar:
-        return replace(self, wire_resistance=0.0)
+        return replace(self, wires=None)
 
     def _cell_voltages(self, conducting: Tensor, voltage: Tensor) -> Tensor:
         """What each cell sees of the columns' ``voltage``: (batch, rows, columns)."""
         cells = self.derive("tiles", lambda: self.tiling.cells(self.flux.device))
-        return wires.cell_voltages(conducting, voltage, self.wire_resistance, cells)
+        assert self.wires is not None
+        return cell_voltages(conducting, voltage, self.wires, cells)
 
     @cached_property
     def is_ohmic(self) -> bool:
@@ -163,7 +168,7 @@ class Crossbar:
 
     def conduct(self, state: Tensor, voltage: Tensor) -> tuple[Tensor, Tensor]:
         """Each cell's voltage and current, for (batch, rows, columns) and (batch, columns)."""
-        if not self.wire_resistance:
+        if not self.wires:
             return voltage[:, None, :], self.cell_currents(state, voltage[:, None, :])
         conducting = self.memductance(state) * self.switches
         # A current that bends is solved as that of the resistor which would carry it, repeatedly.

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, fields
 
 from torchmem import _checks
+from torchmem.circuit.wires import Wires
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -33,6 +34,11 @@ class Imperfections:
             wire between two cells, and between a line's last cell and its terminal.
         threshold_variation: No unit; for devices with thresholds. Each memristor switches as the
             nominal one does at its voltage divided by exp(threshold_variation·n), drawn once.
+        levels: How many conductances a memristor may be written to, spaced evenly over its working
+            range. Every target is the nearest of them.
+        row_resistance, column_resistance: In ohms: in place of ``wire_resistance``, for the
+            segments of the row wires or of the column wires.
+        driver_resistance: In ohms, in series with the source of each column of each tile.
     """
 
     variation: float = 0.0
@@ -47,15 +53,23 @@ class Imperfections:
     drift: float = 0.0
     wire_resistance: float = 0.0
     threshold_variation: float = 0.0
+    levels: int | None = None
+    row_resistance: float | None = None
+    column_resistance: float | None = None
+    driver_resistance: float = 0.0
 
     def __post_init__(self) -> None:
         for name, (low, high) in _RANGES.items():
+            if getattr(self, name) is None and name in _WIRE_KINDS:
+                continue
             value = _checks.number(name, getattr(self, name))
             if not (low <= value <= high and math.isfinite(value)):
                 raise ValueError(f"{name} must be finite and from {low} to {high}, got {value}")
             object.__setattr__(self, name, value)
         for name in ("dac_bits", "adc_bits"):
             object.__setattr__(self, name, _checks.optional_bits(name, getattr(self, name)))
+        if self.levels is not None:
+            object.__setattr__(self, "levels", _checks.integer("levels", self.levels, minimum=2))
         if self.stuck_on + self.stuck_off > 1:
             raise ValueError(
                 f"stuck_on and stuck_off must add up to at most 1, got {self.stuck_on} and "
@@ -63,17 +77,28 @@ class Imperfections:
             )
 
     def __repr__(self) -> str:
-        values = ((field.name, getattr(self, field.name)) for field in fields(self))
-        return f"Imperfections({', '.join(f'{name}={value}' for name, value in values if value)})"
+        values = ((f.name, getattr(self, f.name), f.default) for f in fields(self))
+        given = (f"{name}={value}" for name, value, default in values if value != default)
+        return f"Imperfections({', '.join(given)})"
+
+    @property
+    def wires(self) -> Wires | None:
+        """All resistances together, or None if there are none."""
+        row, column = self.row_resistance, self.column_resistance
+        row = self.wire_resistance if row is None else row
+        column = self.wire_resistance if column is None else column
+        driver = self.driver_resistance
+        return Wires(row, column, driver) if row or column or driver else None
 
 
+_WIRE_KINDS = ("row_resistance", "column_resistance")
 _RANGES = {
     **dict.fromkeys(("stuck_on", "stuck_off", "write_noise", "read_noise", "drift"), (0, 1)),
     "variation": (0, 2),
     "threshold_variation": (0, 1),
     "offset": (-1, 1),
     "timing_skew": (-0.5, 0.5),
-    "wire_resistance": (0, math.inf),
+    **dict.fromkeys(("wire_resistance", "driver_resistance", *_WIRE_KINDS), (0, math.inf)),
 }
 
 IDEAL = Imperfections()
@@ -90,4 +115,4 @@ def checked_imperfections(imperfections: Imperfections) -> Imperfections:
 def may_miss_targets(imperfections: Imperfections) -> bool:
     """Whether a memristor may be unable to show a memductance that the nominal law has."""
     chip = imperfections
-    return bool(chip.variation or chip.stuck_on or chip.stuck_off or chip.wire_resistance)
+    return bool(chip.variation or chip.stuck_on or chip.stuck_off or chip.wires)

@@ -24,6 +24,7 @@ class Layout:
     memductance: Tensor
     switches: Tensor
     gain: float
+    digital_bias: Tensor | None = None
 
 
 def lay_out(
@@ -34,13 +35,14 @@ def lay_out(
     gain: float | None,
     where: str,
     mapping: str = "centred",
+    levels: int | None = None,
 ) -> Layout:
     """Map ``weight`` and ``bias`` to a crossbar. A weight of zero is an open switch, or two.
 
     Without a given ``gain``, the weights are scaled to the law's working range, where it is steep
     enough to write quickly, and the gain undoes that. The ``"centred"`` mapping puts a pair on both
     sides of that range's middle. The ``"low"`` one keeps its smaller memristor at the bottom, which
-    draws less current.
+    draws less current. With ``levels``, each weight is the nearest that those allow.
     """
     _checks.finite(f"the weight of {where}", weight)
     weights = weight.detach().double()
@@ -51,6 +53,9 @@ def lay_out(
         layout = _pairs(weights, memristor, gain, _checks.one_of("mapping", mapping, MAPPINGS))
     else:
         layout = _singles(weights, memristor, gain)
+
+    if levels is not None:
+        layout = _on_levels(layout, memristor, levels, differential, mapping, where)
 
     low, high = memristor.reachable
     missed = layout.switches & ~reaches(memristor, layout.memductance)
@@ -70,6 +75,36 @@ def lay_out(
             f"memductances between {low:.6g} and {high:.6g}; {remedy}"
         )
     return layout
+
+
+def level_step(law: Memristor, levels: int) -> float:
+    low, high = law.working_range
+    return (high - low) / (levels - 1)
+
+
+def nearest_levels(memductances: Tensor, law: Memristor, levels: int) -> Tensor:
+    low, step = law.working_range[0], level_step(law, levels)
+    return low + step * ((memductances - low) / step).round().clamp(0, levels - 1)
+
+
+def _on_levels(
+    layout: Layout, law: Memristor, levels: int, differential: bool, mapping: str, where: str
+) -> Layout:
+    """A pair's difference is rounded, and not each memristor: that would halve its resolution."""
+    (low, high), step = law.working_range, level_step(law, levels)
+    held = layout.memductance * layout.switches
+    wanted = torch.sub(*held.chunk(2)) if differential else held
+    if largest(wanted) > (high - low if differential else high) + step / 2:
+        raise ConversionError(
+            f"{where}: at gain {layout.gain:.6g} its weights lie beyond its {levels} levels; leave "
+            "gain unset, or use differential=True"
+        )
+    if not differential:  # below the lowest level, an open switch may be nearer
+        return Layout(nearest_levels(layout.memductance, law, levels), held > low / 2, layout.gain)
+    steps = (wanted / step).round().clamp(1 - levels, levels - 1)
+    smaller = (levels - 1 - steps.abs()).div(2).floor() * (mapping == "centred")
+    numbers = torch.cat([smaller + steps.clamp(min=0), smaller - steps.clamp(max=0)])
+    return Layout(low + step * numbers, (steps != 0).repeat(2, 1), layout.gain)
 
 
 def _pairs(weights: Tensor, memristor: Memristor, gain: float | None, mapping: str) -> Layout:

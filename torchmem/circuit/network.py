@@ -31,6 +31,7 @@ class Stage:
         activation: σ. It may overwrite its argument.
         volts: The column voltage that stands for a signal of 1.
         read_voltage: The same, before calibration scaled it.
+        digital_bias: Is added to the drive exactly, after any ADC, and follows Q.
     """
 
     crossbar: Crossbar
@@ -39,6 +40,10 @@ class Stage:
     periphery: Periphery = field(default_factory=Periphery)
     name: str = ""
     read_voltage: float = 0.0
+    digital_bias: Tensor | None = None
+
+    def biased(self, drive: Tensor) -> Tensor:
+        return drive if self.digital_bias is None else drive + self.digital_bias.to(drive.dtype)
 
     def product(self, signal: Tensor, sign: float = 1.0, bias: float = 1.0) -> Tensor:
         """The neurons' drive with every memristor at rest, while Q = ``sign``."""
@@ -88,7 +93,7 @@ class Circuit:
 
     @property
     def has_wires(self) -> bool:
-        return any(stage.crossbar.wire_resistance for stage in self.stages)
+        return any(stage.crossbar.wires for stage in self.stages)
 
     @property
     def is_balanced(self) -> bool:
@@ -121,7 +126,7 @@ class Circuit:
     def leave(self, drive: Tensor) -> Tensor:
         """The last neurons' drive as it is read out."""
         adc = self.stages[-1].periphery.adc
-        return drive if adc is None else adc(drive)
+        return self.stages[-1].biased(drive if adc is None else adc(drive))
 
     def fire(self, index: int, drive: Tensor, sign: float) -> Tensor:
         """The signal that the neurons of a stage pass on while Q = ``sign``."""
@@ -134,14 +139,14 @@ class Circuit:
 def bends_on_wires(circuit: Circuit) -> bool:
     """Whether its wires must be solved for every sample, even at rest."""
     crossbars = (stage.crossbar for stage in circuit.stages)
-    return any(bar.wire_resistance and not nonlinear.has_terms(bar) for bar in crossbars)
+    return any(bar.wires and not nonlinear.has_terms(bar) for bar in crossbars)
 
 
 def signals_at_rest(circuit: Circuit, x: Tensor, sign: float = 1.0) -> list[Tensor]:
     """What each stage's columns carry before any flux has moved, without noise."""
     signals = [circuit.enter(x)]
     for index, stage in enumerate(circuit.stages[:-1]):
-        drive, offset = stage.product(signals[-1], sign), stage.periphery.offset
+        drive, offset = stage.biased(stage.product(signals[-1], sign)), stage.periphery.offset
         signals.append(circuit.fire(index, drive.add_(sign * offset) if offset else drive, sign))
     return signals
 
@@ -179,6 +184,7 @@ def closed_form(
             drive += stage.periphery.offset
         drive = stage.add_read_noise(drive, signal)
         if index < len(circuit.stages) - 1:
+            drive = stage.biased(drive)
             if every_stage:
                 drives.append(drive.clone())
             signal = stage.activation(drive)

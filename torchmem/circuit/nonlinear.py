@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchmem.circuit.crossbar import Crossbar
-from torchmem.memristors.switching import switches, switching_survey
+from torchmem.memristors.switching import SwitchingMemristor, switches, switching_survey
 
 # With wires, a current this close to ohmic is solved as the linear array on its bent voltage. That
 # errs by this share of what the wires drop.
@@ -21,14 +21,17 @@ Term = tuple[Tensor, Tensor]
 """A state, whose current is the function of the voltage; and the (rows, columns) that it meets."""
 
 
+def is_nearly_ohmic(law: SwitchingMemristor) -> bool:
+    return switching_survey(law).nonlinearity <= _NEARLY_OHMIC
+
+
 def has_terms(crossbar: Crossbar) -> bool:
     """Whether matrix products can stand for it. If not, every memristor is evaluated."""
     if crossbar.is_ohmic or not switches(crossbar.memristor):
         return True
-    found = switching_survey(crossbar.memristor)
-    if crossbar.wire_resistance:
-        return found.nonlinearity <= _NEARLY_OHMIC
-    return found.mixing is not None
+    if crossbar.wires:
+        return is_nearly_ohmic(crossbar.memristor)
+    return switching_survey(crossbar.memristor).mixing is not None
 
 
 def drive(crossbar: Crossbar, signal: Tensor, volts: float, bias: float) -> Tensor:
@@ -57,7 +60,7 @@ def drive(crossbar: Crossbar, signal: Tensor, volts: float, bias: float) -> Tens
 def power(crossbar: Crossbar, voltage: Tensor) -> Tensor:
     """As ``Crossbar.power``, for any law."""
     law = crossbar.memristor
-    if crossbar.is_ohmic or (crossbar.wire_resistance and has_terms(crossbar)):
+    if crossbar.is_ohmic or (crossbar.wires and has_terms(crossbar)):
         return crossbar.power(voltage)
     assert switches(law)
     voltage = voltage.double()
@@ -80,7 +83,7 @@ def _terms(crossbar: Crossbar) -> list[Term]:
     law, state = crossbar.memristor, crossbar.flux.double()
     assert switches(law)
     found = switching_survey(law)
-    if crossbar.wire_resistance:
+    if crossbar.wires:
         return [(state.new_ones(()), crossbar.effective() / found.limits[1])]
     assert found.mixing is not None
     currents = [crossbar.cell_currents(state, state.new_tensor(v)) for v in found.voltages]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,22 +20,23 @@ def crossing(stage: Stage, signal: Tensor, signs: Collection[float]) -> Tensor |
     assert switches(law)
     factors, least = _lowest_factors(crossbar)
 
-    def beyond(low: Tensor, high: Tensor, factor: Tensor | float) -> Tensor:
-        ends = torch.stack([sign * stage.volts * end for sign in signs for end in (low, high)])
-        return ((ends < law.thresholds[0] * factor) | (ends > law.thresholds[1] * factor)).any(0)
-
-    def extremes(dim: int | None) -> tuple[Tensor, Tensor]:
-        low, high = torch.aminmax(signal.detach(), dim=dim)
-        if dim is None:
-            return low, high.clamp(min=float(crossbar.has_bias))
-        return crossbar.with_bias_signal(low), crossbar.with_bias_signal(high)
-
-    if not len(signal) or (signal.numel() and not beyond(*extremes(None), least)):
+    if not len(signal):
         return None
-    columns = beyond(*extremes(0), factors)
+    negative, positive = law.thresholds
+
+    def beyond(low: Any, high: Any, factor: Any) -> Any:
+        ends = [sign * stage.volts * end for sign in signs for end in (low, high)]
+        return sum((end < negative * factor) | (end > positive * factor) for end in ends) > 0
+
+    signal = signal.detach()
+    if signal.numel():  # all columns at once, which is faster and as a rule enough
+        low, high = (end.item() for end in torch.aminmax(signal))
+        if not beyond(low, max(high, crossbar.has_bias), least):
+            return None
+    columns: Tensor = beyond(*map(crossbar.with_bias_signal, torch.aminmax(signal, dim=0)), factors)
     if not columns.any():
         return None
-    return torch.ones_like(columns) if crossbar.wire_resistance else columns  # all are coupled
+    return torch.ones_like(columns) if crossbar.wires else columns  # all are coupled
 
 
 def _lowest_factors(crossbar: Crossbar) -> tuple[Tensor, float]:

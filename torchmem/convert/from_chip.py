@@ -52,7 +52,7 @@ def to_digital(net: nn.Module) -> Any:
 
 
 def _plain(handle: Handle) -> nn.Module:
-    layer, (weight, bias) = handle.layer, handle.crossbar().at_rest(handle.model_dtype)
+    layer, (weight, bias) = handle.layer, handle.weights(handle.model_dtype)
     # On the meta device, torch draws no initial weights from the global generator.
     plain: nn.Module
     if isinstance(layer, MemristiveConv):

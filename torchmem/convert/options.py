@@ -12,8 +12,10 @@ from torch import nn
 from torchmem import _checks
 from torchmem.circuit.imperfections import IDEAL, Imperfections, checked_imperfections
 from torchmem.circuit.mapping import MAPPINGS
+from torchmem.circuit.statistics import Statistics, checked_statistics
 from torchmem.circuit.tiles import checked_tile
 from torchmem.memristors import Memristor
+from torchmem.memristors.static import StaticMemristor
 from torchmem.nn.buffers import checked_memristor
 from torchmem.nn.settings import SETTING_NAMES, Settings
 
@@ -39,18 +41,31 @@ class LayerOptions:
     imperfections: Imperfections | None = None
     tile: tuple[int, int] | None = None
     mapping: str = "centred"
+    digital_bias: bool = False
+    statistics: Statistics | None = None
     settings: Settings = field(default_factory=Settings)
 
     def __post_init__(self) -> None:
         checked_memristor(self.memristor)
         for name in ("epsilon", "gain"):
             _checks.optional_positive(name, getattr(self, name))
-        for name in ("differential", "fold_batch_norm", "coupled"):
+        for name in ("differential", "fold_batch_norm", "coupled", "digital_bias"):
             _checks.flag(name, getattr(self, name))
         if self.imperfections is not None:
             checked_imperfections(self.imperfections)
         object.__setattr__(self, "tile", checked_tile(self.tile, self.differential))
         _checks.one_of("mapping", self.mapping, MAPPINGS)
+        if checked_statistics(self.statistics) is not None and self.memristor is not None:
+            raise ValueError(
+                "statistics describe the cells themselves, so they do not go with a memristor; "
+                f"leave out one of {self.statistics!r} and {self.memristor!r}"
+            )
+
+    @property
+    def law(self) -> Memristor | None:
+        if self.statistics is None:
+            return self.memristor
+        return StaticMemristor(top=self.statistics.conductances[-1])
 
     @property
     def flaws(self) -> Imperfections:

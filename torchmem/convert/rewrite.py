@@ -111,9 +111,10 @@ class Rewrite:
 
     def _blank(self, name: str, digital: Any, norm: str | None) -> Handle:
         options, weight = self.options[name], digital.weight
+        biased = digital.bias is not None or norm is not None
         arguments = {
-            "bias": digital.bias is not None or norm is not None,
-            "memristor": options.memristor,
+            "bias": biased and not options.digital_bias,
+            "memristor": options.law,
             "differential": options.differential,
             "device": weight.device,
             "dtype": weight.dtype if weight.is_floating_point() else None,
@@ -129,6 +130,9 @@ class Rewrite:
         handle = Handle(name, layer.eval())
         handle.place(Origin(name, norm), standalone, tuple(own_attributes(digital)))
         handle.refit(tile=options.tile, mapping=options.mapping, gain=options.gain)
+        handle.refit(statistics=options.statistics)
+        if biased and options.digital_bias:
+            handle.add_digital_bias()
         set_own_settings(layer, options.settings)
         return handle
 

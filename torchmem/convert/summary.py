@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchmem._table import table
 from torchmem.convert.eligibility import why_digital
 from torchmem.convert.inspection import unregistered_modules
+from torchmem.convert.provenance import writing_notes
 from torchmem.convert.rewrite import LEFT_DIGITAL
 from torchmem.dynamics.wired_transient import MOST_MEMRISTORS
 from torchmem.nn.activations import is_inert
@@ -144,8 +145,9 @@ def summary(net: nn.Module) -> Summary:
 
 
 def _notes(circuits: list[Wiring]) -> Iterator[str]:
+    yield from writing_notes([member for wiring in circuits for member in wiring.members])
     ode = [wiring for wiring in circuits if wiring.settings.engine == "ode"]
-    if any(member.flaws.wire_resistance for wiring in ode for member in wiring.members):
+    if any(member.flaws.wires for wiring in ode for member in wiring.members):
         large = [
             str(at) for at, wiring in enumerate(circuits) if wiring in ode and wiring.is_too_wired
         ]

@@ -11,11 +11,13 @@ from torch import nn
 
 from torchmem import _checks, _progress
 from torchmem.chip import calibrate
+from torchmem.chip.drawing import check_drawable, show_statistics
 from torchmem.chip.fabrication import checked_seed, fabricate
-from torchmem.circuit.imperfections import Imperfections
+from torchmem.circuit.imperfections import IDEAL, Imperfections
 from torchmem.circuit.instrument import Instrument, checked_instrument
 from torchmem.circuit.network import Circuit, bends_on_wires
 from torchmem.circuit.solver import Solver
+from torchmem.circuit.statistics import Statistics
 from torchmem.circuit.wires import check_solvable
 from torchmem.convert.inspection import refuse_closures
 from torchmem.convert.options import (
@@ -61,6 +63,8 @@ def to_memristive(
     imperfections: Imperfections | None = None,
     tile: tuple[int, int] | None = None,
     mapping: str = "centred",
+    digital_bias: bool = False,
+    statistics: Statistics | None = None,
     gain: float | None = None,
     differential: bool = True,
     fold_batch_norm: bool = True,
@@ -101,6 +105,8 @@ def to_memristive(
         tile: The (rows, columns) of the largest array. None puts each layer on one array.
         mapping: ``"centred"`` puts a pair of memristors around the middle of their range, and
             ``"low"`` at its bottom, which draws less current.
+        digital_bias: Whether a bias is added exactly, after the ADC, and has no column.
+        statistics: Measured statistics, from which the cells are drawn. No pulse is simulated.
         gain, differential: See ``MemristiveLinear.from_linear``.
         fold_batch_norm: False keeps batch norms digital.
         coupled: False makes every layer a circuit of its own.
@@ -131,6 +137,7 @@ def to_memristive(
         members, chosen = _fabricate(net, by_name, seed, calibrated=calibration is not None)
         for member in members:
             member.refit(instrument=instrument)
+            check_drawable(member, instrument, compensate_wires)
         programming = {name: given[name] for name in PROGRAMMER_OPTIONS}
         if controller is None and alpha is None:
             programming["controller"] = "adaptive"
@@ -141,6 +148,7 @@ def to_memristive(
             layout_of = layouts_for(model, members)
             for number, member in enumerate(members):
                 member.assign(layout_of(number))
+                show_statistics(member)
         if calibration is not None:
             with nullcontext() if progress else _progress.task(None):
                 calibrate(net, calibration)
@@ -164,7 +172,8 @@ def _fabricate(
     """Draw each layer's imperfections, and refuse now what the first call would refuse."""
     for number, handle in enumerate(handles_of(net)):
         assert handle.origin is not None
-        if (imperfections := by_name[handle.origin.layer].imperfections) is not None:
+        options = by_name[handle.origin.layer]
+        if (imperfections := options.imperfections or (options.statistics and IDEAL)) is not None:
             fabricate(handle, imperfections, seed, number)
         elif switches(handle.layer.memristor):  # its pulses may scatter on an ideal chip too
             handle.refit(seed=seed, number=number)
@@ -180,7 +189,7 @@ def _fabricate(
 def _check_runs(wiring: Wiring, circuit: Circuit) -> None:
     wiring.check_engine(circuit)
     for member in wiring.members:
-        if member.flaws.wire_resistance:
+        if member.flaws.wires:
             check_solvable(member.tiling)
     if circuit.has_wires and (circuit.why_flux_stays or bends_on_wires(circuit)):
         check_size(circuit)

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchmem.circuit.network import Circuit
+from torchmem.circuit.network import Circuit, closed_form
+from torchmem.circuit.thresholds import crossing_at_rest
 from torchmem.dynamics.inference import in_chunks, read_out, tile_by_tile, transient_of
 from torchmem.dynamics.solver_error import check_solution
 from torchmem.dynamics.switching_transient import moved
@@ -33,6 +34,8 @@ def disturb(
     left, start = no_gain(circuit), gained
     if circuit.switches:  # once, and not for every chunk
         circuit, start = moved(circuit, gained), ()
+        if not any(mask.any() for mask in crossing_at_rest(circuit, x)):
+            return tile_by_tile(circuit, x, lambda part, own, _: closed_form(part, own, True)), left
 
     def run(part: Circuit, samples: Tensor, span: slice) -> list[Tensor]:
         transient = transient_of(part, samples, [flux[..., span] for flux in start] or None)

@@ -137,7 +137,9 @@ def converted_parts(circuit: Circuit) -> list[tuple[Circuit, slice]]:
         stage.crossbar.column_tiles, stage.crossbar.tiling.column_spans, strict=True
     ):
         periphery = replace(stage.periphery, offset=0.0) if span.start else stage.periphery
-        part = replace(circuit, stages=(replace(stage, crossbar=tile, periphery=periphery),))
+        bias = None if span.start else stage.digital_bias
+        own = replace(stage, crossbar=tile, periphery=periphery, digital_bias=bias)
+        part = replace(circuit, stages=(own,))
         parts.append((part, slice(span.start, span.stop)))
     return parts
 

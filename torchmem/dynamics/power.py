@@ -57,7 +57,7 @@ def dissipation(circuit: Circuit, x: Tensor) -> Dissipation:
     panels = reach
     short = _SHORT_MOVE if circuit.switches else SHORT_STROKE
     while reach > short and panels < MOST_PANELS:
-        panels = max(2.0, 2 * panels)
+        panels = max(2.0, 2 * panels) * (1 + circuit.switches)
         coarse, (result, _) = result, _by_quadrature(transient, panels)
         if result.energy.allclose(coarse.energy, rtol=TOLERANCE, atol=0):
             break
@@ -134,7 +134,7 @@ def _closed(stage: Stage, excursion: Tensor) -> Tensor:
 def _power(stage: Stage, excursion: Tensor, signal: Tensor, sign: float, solver: Solver) -> Tensor:
     """(2, samples): the power in the memristors, and that in the wires."""
     crossbar = stage.crossbar
-    if crossbar.wire_resistance or switches(crossbar.memristor):
+    if crossbar.wires or switches(crossbar.memristor):
         voltage = sign * stage.volts * crossbar.with_bias_signal(signal).double()
         if switches(crossbar.memristor) and not excursion.any():
             return nonlinear.power(crossbar, voltage).to(signal.dtype)

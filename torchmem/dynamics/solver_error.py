@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -31,8 +32,10 @@ def check_solution(transient: Transient, instants: Sequence[Sequence[Instant]]) 
     controlled = solver.method not in FIXED_METHODS
     travel = max(transient.stroke, *(largest(end.state) for end in ends))
     # On so short a way no error is amplified, and that of the steps is all there is.
-    tight = max(step_tolerances(solver, transient.x.dtype)) <= _NOTABLE / 10
-    if controlled and tight and travel <= SHORT_STROKE:
+    tolerance = max(step_tolerances(solver, transient.x.dtype)) if controlled else math.inf
+    if tolerance <= _NOTABLE / 10 and travel <= SHORT_STROKE:
+        return False
+    if tolerance <= _NOTABLE / 1000 and transient.circuit.switches:  # nor is a state's way long
         return False
     if (error := output_error(transient, ends[transient.circuit.signal.decoded])) <= _NOTABLE:
         return False

@@ -68,7 +68,10 @@ def moved(circuit: Circuit, gains: Sequence[Tensor]) -> Circuit:
     for stage, gain in zip(circuit.stages, gains, strict=True):
         crossbar = stage.crossbar
         if gain.any():
-            state = (crossbar.flux + gain[0] * crossbar.switches).clamp(0, 1)
+            free = crossbar.switches
+            if crossbar.thresholds is not None:
+                free = free & crossbar.thresholds.isfinite()
+            state = (crossbar.flux + gain[0] * free).clamp(0, 1)
             stage = replace(stage, crossbar=replace(crossbar, flux=state))
         stages.append(stage)
     return replace(circuit, stages=tuple(stages))
@@ -171,7 +174,7 @@ class SwitchingTransient(Transient):
         crossbar, mask, volts = stage.crossbar, self.masks[index], sign * stage.volts
         voltage = volts * crossbar.with_bias_signal(signal).index_select(1, self._columns[index])
         states = self._states(index, instant.state)
-        if crossbar.wire_resistance:
+        if crossbar.wires:
             states, voltage = states.double(), voltage.double()
         across, currents = part.conduct(states, voltage)
         drive = (part.row_difference(currents.sum(-1), -1) / volts).to(signal.dtype)

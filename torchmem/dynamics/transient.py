@@ -108,8 +108,13 @@ class Transient(ABC):
         return signals, drives
 
     def with_offset(self, index: int, drive: Tensor, phase: Phase) -> Tensor:
-        """An offset does not follow Q, so with Q taken out of the signals, it alternates."""
-        offset = self.circuit.stages[index].periphery.offset
+        """An offset does not follow Q, so with Q taken out of the signals, it alternates.
+
+        A hidden stage's digital bias comes in here too; the last one's, after the ADC.
+        """
+        stage = self.circuit.stages[index]
+        offset = stage.periphery.offset
+        drive = drive if stage is self.circuit.stages[-1] else stage.biased(drive)
         return drive.add_(phase.sign * offset) if offset else drive
 
     @abstractmethod

@@ -74,7 +74,9 @@ def record(
         instant = by_moment[phase][at]
         sign = instant.phase.sign
         signals, drives = transient.observe(instant)
-        outputs.append(sign * circuit.fire(len(drives) - 1, drives[-1], sign))
+        outputs.append(
+            sign * circuit.fire(len(drives) - 1, circuit.stages[-1].biased(drives[-1]), sign)
+        )
         voltages.append(
             [
                 sign * stage.volts * stage.crossbar.with_bias_signal(signal)

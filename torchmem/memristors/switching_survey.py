@@ -42,6 +42,7 @@ class SwitchingSurvey(Survey):
         nonlinearity: The most that I/V departs from the memductance between the thresholds,
             relative to the largest memductance.
         is_odd: Whether I(x, −V) = −I(x, V).
+        is_symmetric: Whether the rate is odd in V too. Lemma 1 then holds until an end is reached.
     """
 
     states: tuple[float, ...]
@@ -49,6 +50,7 @@ class SwitchingSurvey(Survey):
     mixing: Tensor | None
     nonlinearity: float
     is_odd: bool
+    is_symmetric: bool
 
 
 def _line(first: float, last: float, points: int) -> Tensor:
@@ -128,6 +130,8 @@ def survey(law: SwitchingLaw) -> SwitchingSurvey:
     if ((slope - memductances[::64, None]).abs() > 1e-3 * top).any():
         _refuse(law, "at a small positive voltage, its current must be memductance(state)·voltage")
     mirrored = -_sample(law, "current", states, -voltages)
+    odd = mirrored.allclose(currents, rtol=1e-12, atol=0)
+    forth, back = (_sample(law, "rate", states, sign * voltages) for sign in (1, -1))
     rows, columns = _pivots(chords)
     bend = (chords[:, len(lower) : -len(upper)] - memductances[::64, None]).abs().max()
     return SwitchingSurvey(
@@ -139,7 +143,8 @@ def survey(law: SwitchingLaw) -> SwitchingSurvey:
         voltages=tuple(voltages[columns].tolist()),
         mixing=currents[rows][:, columns].inverse() if rows else None,
         nonlinearity=float(bend) / top,
-        is_odd=mirrored.allclose(currents, rtol=1e-12, atol=0),
+        is_odd=odd,
+        is_symmetric=odd and forth.allclose(-back, rtol=1e-12, atol=0),
     )
 
 

@@ -19,7 +19,8 @@ from torchmem.nn.hardware import CHIP_BUFFERS, Hardware, cells_of
 from torchmem.nn.settings import Settings
 from torchmem.nn.snapshot import Snapshot
 
-STATE = ("flux", "switches", "gain", *CHIP_BUFFERS)
+_OPTIONAL = (*CHIP_BUFFERS, "digital_bias")
+STATE = ("flux", "switches", "gain", *_OPTIONAL)
 _SEEN = ("flux", "switches", "variation", "stuck", "threshold_variation")  # by the circuit
 
 
@@ -31,6 +32,7 @@ class CrossbarBuffers(checkpoint.Checkpointed):
             − rows. The bias column is last. On a device with thresholds, it holds the state.
         switches: The paper's S, (rows, columns), True where closed.
         gain: A scalar. A neuron gives σ(gain·(J⁺ − J⁻)).
+        digital_bias: (outputs,), in place of a bias column; or None.
 
     A chip with imperfections has more buffers of the flux's shape; each is None where not needed.
 
@@ -53,6 +55,7 @@ class CrossbarBuffers(checkpoint.Checkpointed):
     target: Tensor | None
     faults: Tensor | None
     threshold_variation: Tensor | None
+    digital_bias: Tensor | None
     _like: Tensor
 
     _groups = 1
@@ -80,7 +83,7 @@ class CrossbarBuffers(checkpoint.Checkpointed):
         self.register_buffer("flux", torch.zeros(shape, device=device, dtype=stored))
         self.register_buffer("switches", torch.ones(shape, device=device, dtype=torch.bool))
         self.register_buffer("gain", torch.ones((), device=device, dtype=stored))
-        for name in CHIP_BUFFERS:
+        for name in _OPTIONAL:
             self.register_buffer(name, None)
         # Follows .half() where the flux does not, and so remembers the dtype of the model around.
         self.register_buffer("_like", torch.empty(0, device=device, dtype=dtype), persistent=False)
@@ -96,7 +99,7 @@ class CrossbarBuffers(checkpoint.Checkpointed):
 
     def _crossbar(self, name: str = "") -> Crossbar:
         """The present state as a frozen value, the same object for as long as nothing changes."""
-        wires, tile = self._hardware.flaws.wire_resistance, self._hardware.tile
+        wires, tile = self._hardware.flaws.wires, self._hardware.tile
         state = self._tensors()
         tensors = [state[name] for name in _SEEN]
         key = state["gain"].item(), identity_of(self.memristor), wires, tile
@@ -121,13 +124,17 @@ class CrossbarBuffers(checkpoint.Checkpointed):
             differential=self.differential,
             has_bias=self._has_bias,
             defects=defects,
-            wire_resistance=wires,
+            wires=wires,
             tile=tile,
             groups=self._groups,
             thresholds=thresholds,
         )
         self._cached = key, snapshots, crossbar
         return crossbar
+
+    def _weights(self, dtype: torch.dtype, name: str = "") -> tuple[Tensor, Tensor | None]:
+        weight, bias = self._crossbar(name).at_rest(dtype)
+        return weight, bias if self.digital_bias is None else self.digital_bias.to(dtype, copy=True)
 
     def _tensors(self) -> dict[str, Any]:
         """The buffers by name, without the slow ``__getattr__`` that a small call would notice."""
@@ -140,7 +147,10 @@ class CrossbarBuffers(checkpoint.Checkpointed):
     def _check_state(self, where: str) -> None:
         checked_memristor(self.memristor)
         for name, values in self._state().items():
-            if name != "gain" and (shape := tuple(values.shape)) != self._shape():
+            if (
+                name not in ("gain", "digital_bias")
+                and (shape := tuple(values.shape)) != self._shape()
+            ):
                 raise ValueError(f"{name} of {where} must have shape {self._shape()}, got {shape}")
             _checks.finite(f"the {name} of {where}", values)
         if isinstance(self.memristor, SwitchingMemristor) and largest(self.flux - 0.5) > 0.5:
@@ -165,7 +175,7 @@ class CrossbarBuffers(checkpoint.Checkpointed):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        for name in CHIP_BUFFERS:  # an older pickle lacks the later ones
+        for name in _OPTIONAL:  # an older pickle lacks the later ones
             self._buffers.setdefault(name, None)
 
     def __getstate__(self) -> dict[str, Any]:

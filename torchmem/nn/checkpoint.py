@@ -17,10 +17,12 @@ from torchmem import _checks
 from torchmem.circuit.neurons import as_function
 from torchmem.errors import CheckpointError
 from torchmem.memristors import Memristor
+from torchmem.memristors.switching import switches
+from torchmem.memristors.switching_survey import behaviour
 from torchmem.memristors.tabulated import other_fits
 from torchmem.nn.settings import Configurable, Settings
 
-FORMAT = 1
+FORMAT = 2
 _KEY = "_extra_state"
 _LAW_SAMPLES = 33
 
@@ -130,9 +132,10 @@ def describe_law(law: Memristor) -> dict[str, Any]:
     """A law is known by its values, so that renaming a class does not orphan its checkpoints."""
     low, high = law.reachable
     shares = (torch.arange(_LAW_SAMPLES, dtype=torch.float64, device="cpu") + 0.5) / _LAW_SAMPLES
-    fluxes = law.flux(low * (high / low) ** shares)
+    fluxes = shares if switches(law) else law.flux(low * (high / low) ** shares)
     values = law.memductance(fluxes)
-    return {"name": repr(law), "fluxes": fluxes.tolist(), "memductances": values.tolist()}
+    found = {"name": repr(law), "fluxes": fluxes.tolist(), "memductances": values.tolist()}
+    return found | ({"switching": behaviour(law).tolist()} if switches(law) else {})
 
 
 def _described_law(law: Memristor, description: dict[str, Any]) -> Memristor | None:
@@ -143,6 +146,12 @@ def _described_law(law: Memristor, description: dict[str, Any]) -> Memristor | N
     )
 
     def matches(candidate: Memristor) -> bool:
+        if switches(candidate) != ("switching" in description):
+            return False
+        if switches(candidate):
+            stored = values.new_tensor(description["switching"])
+            if not behaviour(candidate).allclose(stored, rtol=1e-7, atol=0):
+                return False
         return candidate.memductance(fluxes).allclose(values, rtol=1e-7, atol=0)
 
     return law if matches(law) else next(filter(matches, other_fits(law)), None)

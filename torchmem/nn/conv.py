@@ -85,7 +85,7 @@ class MemristiveConv(CrossbarLayer):
             return self._patch_by_patch(wiring, x).to(input.dtype)
         # Sources drive every column, so their integral is exactly zero at T/2, and either engine
         # is left with the product of each patch and the crossbar at rest.
-        weight, bias = self._crossbar(wiring.members[0].name).at_rest(x.dtype)
+        weight, bias = self._weights(x.dtype, wiring.members[0].name)
         convolve = functional.conv1d if len(self.kernel_size) == 1 else functional.conv2d
         kernel = weight.view(self._weight_shape)
         with torch.autocast(x.device.type, enabled=False):
@@ -99,7 +99,7 @@ class MemristiveConv(CrossbarLayer):
             volts = member.volts(self._settings) * max(largest(x.detach()), self._has_bias)
             return is_ohmic(self.memristor) and volts <= holding_voltage(member.crossbar())
         lopsided = flaws.timing_skew or self._settings.signal == "pulse"
-        return not (lopsided or (flaws.wire_resistance and self.engine == "ode"))
+        return not (lopsided or (flaws.wires and self.engine == "ode"))
 
     def _patch_by_patch(self, wiring: Wiring, x: Tensor) -> Tensor:
         dimensions = len(self.kernel_size)

@@ -93,6 +93,10 @@ class Handle:
             self.layer._cached = None
         return crossbar
 
+    def weights(self, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
+        """The weight and the bias, of either kind, that it computes with. Not to be changed."""
+        return self.layer._weights(dtype, self.name)
+
     def read_voltage(self, settings: Settings) -> float:
         return self.layer._read_voltage(settings)
 
@@ -109,14 +113,19 @@ class Handle:
                 f"{self.label} holds weights of shape {self.weight_shape}, "
                 f"got {tuple(weight.shape)}"
             )
-        if bias is not None and not self.has_bias:
+        digital = self.layer.digital_bias
+        if bias is not None and not self.has_bias and digital is None:
             raise ValueError(f"{self.label} has no bias column, but the model's layer has a bias")
         layer, mapping = self.layer, self.hardware.mapping
         weight = weight.to(layer.gain.device).flatten(1)
-        if self.has_bias:
+        if self.has_bias or digital is not None:
             bias = weight.new_zeros(len(weight)) if bias is None else bias.to(weight.device)
         gain = _checks.optional_positive("gain", gain) or self.hardware.gain
-        return lay_out(weight, bias, layer.memristor, layer.differential, gain, self.label, mapping)
+        cells = layer.memristor, layer.differential, gain, self.label, mapping, self.flaws.levels
+        if digital is None or bias is None:
+            return lay_out(weight, bias, *cells)
+        _checks.finite(f"the bias of {self.label}", bias)
+        return replace(lay_out(weight, None, *cells), digital_bias=bias.detach().to(digital))
 
     def lay_out_matrix(self, weights: Tensor, gain: float | None = None) -> Layout:
         """As ``lay_out``, for (outputs, columns) with the bias as the last column."""
@@ -136,13 +145,21 @@ class Handle:
         self.layer.activation = activation
         self.layer._origin = replace(self.origin, activation=name)
 
+    def add_digital_bias(self) -> None:
+        """For a layer without a bias column: a number for each output, added after the ADC."""
+        self.layer.digital_bias = self.layer.gain.new_zeros(self.weight_shape[0])
+
     def refit(self, **changes: Any) -> None:
         """Change fields of its ``hardware``. A ``seed`` starts its noise afresh."""
         streams: dict[str, Any] = {"_streams": {}} if "seed" in changes else {}
         self.layer._hardware = replace(self.hardware, **changes, **streams)
 
     def store(
-        self, flux: Tensor | None = None, switches: Tensor | None = None, gain: float | None = None
+        self,
+        flux: Tensor | None = None,
+        switches: Tensor | None = None,
+        gain: float | None = None,
+        digital_bias: Tensor | None = None,
     ) -> None:
         """Overwrite the buffers that are given."""
         layer = self.layer
@@ -154,10 +171,13 @@ class Handle:
                 layer.switches.copy_(switches)
             if gain is not None:
                 layer.gain.fill_(gain)
+            if digital_bias is not None and layer.digital_bias is not None:
+                layer.digital_bias.copy_(digital_bias)
 
     def assign(self, layout: Layout) -> None:
         """Set the fluxes of ``layout`` without writing them."""
-        self.store(self.layer.memristor.flux(layout.memductance), layout.switches, layout.gain)
+        flux = self.layer.memristor.flux(layout.memductance)
+        self.store(flux, layout.switches, layout.gain, layout.digital_bias)
         self.remember(layout.memductance)
 
     def remember(

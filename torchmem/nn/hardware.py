@@ -15,6 +15,7 @@ from torchmem.circuit.imperfections import IDEAL, Imperfections
 from torchmem.circuit.instrument import Instrument
 from torchmem.circuit.mapping import MAPPINGS
 from torchmem.circuit.periphery import Converter, Noise, Periphery
+from torchmem.circuit.statistics import Statistics
 from torchmem.circuit.tiles import checked_tile
 from torchmem.memristors import Memristor
 from torchmem.memristors.switching import switches
@@ -60,6 +61,9 @@ class Hardware:
     ranges: Ranges | None = None
     gain: float | None = None  # fixed by the user, for every later programming too
     instrument: Instrument | None = None
+    statistics: Statistics | None = None
+    writes: int = 0  # how often its statistics have been drawn anew
+    fresh: tuple[float, float] | None = None  # its mean output and gain before time passed
     _streams: dict[str, Noise] = field(default_factory=dict, compare=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -88,7 +92,7 @@ class Hardware:
             chance = blank.double().uniform_(generator=self.noise("stuck").generator(blank.device))
             stuck = (chance < flaws.stuck_on).int() - (chance >= 1 - flaws.stuck_off).int()
             buffers["stuck"] = stuck.to(flux.device, torch.int8)
-        if flaws.drift:
+        if flaws.drift or self.statistics is not None:
             buffers["age"] = torch.zeros_like(flux)
         return buffers
 
@@ -117,7 +121,8 @@ class Hardware:
     @classmethod
     def from_dict(cls, values: dict[str, Any], differential: bool) -> Hardware:
         imperfections, ranges = values["imperfections"], values["ranges"]
-        instrument = values.get("instrument")  # here and below: format 1 has none
+        # Format 1 has none of these.
+        instrument, statistics, fresh = map(values.get, ("instrument", "statistics", "fresh"))
         return cls(
             None if imperfections is None else Imperfections(**imperfections),
             values["seed"],
@@ -127,6 +132,9 @@ class Hardware:
             None if ranges is None else Ranges(**ranges),
             values["gain"],
             instrument and Instrument(**instrument),
+            statistics and Statistics(**statistics),
+            values.get("writes", 0),
+            fresh and (float(fresh[0]), float(fresh[1])),
         )
 
 

@@ -67,8 +67,8 @@ class CrossbarLayer(CrossbarBuffers):
 
     @property
     def bias(self) -> Tensor | None:
-        """The weights of the bias column, or None without one. A copy."""
-        _, bias = self._crossbar().at_rest(self.flux.dtype)
+        """The weights of the bias column, or the digital bias, or None. A copy."""
+        _, bias = self._weights(self.flux.dtype)
         return None if bias is None else copies.lend(bias, "bias")
 
     @property
@@ -121,6 +121,7 @@ class CrossbarLayer(CrossbarBuffers):
             "weight shape": list(self._weight_shape),
             "bias": self._has_bias,
             "differential": self.differential,
+            "digital_bias": self.digital_bias is not None or None,  # format 1 has no such key
         }
 
     def _description(self) -> dict[str, Any]:
@@ -157,9 +158,13 @@ class CrossbarLayer(CrossbarBuffers):
     def _crossbar_repr(self) -> list[str]:
         rows, columns = self._shape()
         parts = [f"bias={self._has_bias}", f"crossbar={rows}x{columns}"]
+        if self.digital_bias is not None:
+            parts.append("digital_bias=True")
         if not self.differential:
             parts.append("differential=False")
         parts.append(f"memristor={self.memristor!r}")
+        if self._hardware.statistics is not None:
+            parts[-1] = f"statistics={self._hardware.statistics!r}"
         if self.tile:
             parts.append(f"tile={self.tile}")
         if self.imperfections is not None:

@@ -180,7 +180,7 @@ class MemristiveSequential(Checkpointed, nn.Sequential):
                 and not (module.tile and module._hardware.flaws.adc_bits)  # its sum is digital
                 and uses[module] == 1  # one array cannot stand at two places of a circuit
             )
-            # Devices with and without thresholds are run and written in different ways.
+            # Devices with thresholds, those without, and drawn ones are each run their own way.
             joins = couples and bool(groups) and _kind(groups[-1][1][0][1]) == _kind(module)
             if groups and groups[-1][0] and (joins or is_inert(module) or _is_neuron(module)):
                 groups[-1][1].append(step)
@@ -252,8 +252,10 @@ def plan_of(sequential: MemristiveSequential) -> list[tuple[str, nn.Module | Run
     return sequential._plan()
 
 
-def _kind(module: nn.Module) -> bool:
-    return isinstance(module, CrossbarLayer) and switches(module.memristor)
+def _kind(module: nn.Module) -> object:
+    if not isinstance(module, CrossbarLayer):
+        return None
+    return switches(module.memristor), module._hardware.statistics is None
 
 
 def _traits(module: nn.Module) -> tuple[object, ...]:

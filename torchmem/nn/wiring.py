@@ -75,7 +75,9 @@ class Wiring:
             neuron = as_function(member.neuron, dtype, crossbar.flux.device)
             periphery = member.hardware.periphery(member.name, converters)
             volts, unscaled = member.volts(self.settings), member.read_voltage(self.settings)
-            stages.append(Stage(crossbar, neuron, volts, periphery, member.name, unscaled))
+            if (bias := member.layer._tensors()["digital_bias"]) is not None:
+                bias = bias.view(-1, crossbar.outputs)[group].clone()
+            stages.append(Stage(crossbar, neuron, volts, periphery, member.name, unscaled, bias))
         settings = self.settings
         signal = BlockSignal(self.tau, self.skew, plain=settings.signal == "pulse")
         stays = self._why_flux_stays(signal)
@@ -86,7 +88,7 @@ class Wiring:
     def is_too_wired(self) -> bool:
         """Whether it has wires on more memristors than a transient can follow."""
         cells = sum(m.layer.switches.numel() // m.tiling.groups for m in self.members)
-        return cells > MOST_MEMRISTORS and any(m.flaws.wire_resistance for m in self.members)
+        return cells > MOST_MEMRISTORS and any(m.flaws.wires for m in self.members)
 
     def check_voltages(self, circuit: Circuit, samples: Tensor) -> bool:
         """Warn if ``samples`` put more than its write voltage on a memristor, and say whether."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchmem.circuit.imperfections import Imperfections, may_miss_targets
 from torchmem.circuit.instrument import IDEAL_INSTRUMENT, Instrument
 from torchmem.circuit.neurons import Relay, RelayCurve
+from torchmem.circuit.wires import longest_way
 from torchmem.memristors import Memristor
 from torchmem.memristors.switching import switches
 from torchmem.nn.wiring import Wiring
@@ -72,7 +73,7 @@ class Datasheet:
                     volts=member.volts(wiring.settings),
                     read_voltage=member.read_voltage(wiring.settings),
                     flaws=member.flaws,
-                    longest_wire=member.flaws.wire_resistance * sum(member.tiling.largest),
+                    longest_wire=longest_way(member.flaws.wires, member.tiling),
                     dtype=layer.gain.dtype,
                 )
             )

@@ -44,6 +44,7 @@ class LayerWriter:
         self.settings, self.targets = settings, targets
         self.switches: Tensor | None = None
         self.gain: float | None = None
+        self.digital_bias: Tensor | None = None
         self.pulses = targets.new_zeros(targets.shape, dtype=torch.int32)
         self.errors = targets.new_zeros(targets.shape, dtype=settings.spec.dtype)
         self.faults = targets.new_zeros(targets.shape, dtype=torch.int8)

@@ -9,6 +9,7 @@ from itertools import chain
 import torch
 
 from torchmem import _checks
+from torchmem.chip.drawing import check_drawable, new_write
 from torchmem.chip.simulator import SimulatedChip
 from torchmem.chip.terminals import Terminals
 from torchmem.errors import AccuracyWarning, WriteError
@@ -79,6 +80,8 @@ def _write_circuit(
     """Returns what makes the network's own fluxes follow."""
     if not (due := [writer for writer in writers if type(writer) is not LayerWriter]):
         return []
+    if wiring.members[0].hardware.statistics is not None and terminals is None:
+        return [_draw(*pair) for pair in zip(wiring.members, writers, strict=True)]
     chip = SimulatedChip(wiring) if terminals is None else terminals
     bench = writing_bench(chip, due[0].settings, keep_gains)
     warn_of_large_alpha(bench, [writer.settings for writer in due])
@@ -89,16 +92,25 @@ def _write_circuit(
     return chip.changes() if terminals is None and isinstance(chip, SimulatedChip) else []
 
 
+def _draw(member: Member, writer: LayerWriter) -> Callable[[], None]:
+    """A chip of measured statistics gets no pulse. Its report has the errors that were drawn."""
+    check_drawable(member, writer.settings.datasheet.instrument, compensate_wires=False)
+    writer.errors, change = new_write(member, writer.targets)
+    return change
+
+
 def _records(member: Member, writer: LayerWriter, done: LayerReport) -> list[Callable[[], None]]:
     pulses = int(done.pulses.sum(dtype=torch.int64))
     instrument = writer.settings.datasheet.instrument
     cost = done.reads, done.cells, None if instrument is None else repr(instrument)
     last = LastWrite(pulses, done.chip_time, done.max_error, done.epsilon, *cost)
+    drawn = member.hardware.statistics is not None
     keeps = member.layer.imperfections is not None
     targets = writer.attainable_targets().to(done.errors.dtype) if keeps else None
     return [
-        partial(member.store, switches=writer.switches, gain=writer.gain),
-        partial(member.remember, targets, writer.faults, last),
+        partial(member.store, None, writer.switches, writer.gain, writer.digital_bias),
+        partial(member.refit, fresh=None),
+        partial(member.remember, targets, writer.faults, None if drawn else last),
     ]
 
 

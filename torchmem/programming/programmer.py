@@ -31,8 +31,9 @@ from torchmem.programming.mismatches import warn_of_other_differences, warn_of_s
 from torchmem.programming.network_write import warn_of_large_alpha, write_network
 from torchmem.programming.reports import Readout, WriteReport
 from torchmem.programming.settings import WriteSettings, per_layer
-from torchmem.programming.targets import checked_memductances, layouts_for, unreachable
+from torchmem.programming.targets import checked_memductances, layouts_for, on_levels, unreachable
 from torchmem.programming.verify.bench import SaturatedBench
+from torchmem.programming.wire_compensation import check_compensable
 
 
 class Programmer:
@@ -151,6 +152,8 @@ class Programmer:
         ideal = all(member.layer.imperfections is None for member in members)
         if _checks.flag("compensate_wires", compensate_wires) and ideal:
             raise ValueError("compensate_wires needs Imperfections(wire_resistance=...)")
+        for member in members if compensate_wires else ():
+            check_compensable(member)
         layout_of = layouts_for(model, members, gains, self.net)
         layers = settings_by_layer(self._settings, circuits)
         # Every layout is tried before the first pulse. Only the first circuit's are kept.
@@ -166,7 +169,7 @@ class Programmer:
             warn_of_stale_ranges(members, new_gains)
 
         def writer_for(at: int) -> LayerWriter:
-            wired = compensate_wires and members[at].flaws.wire_resistance
+            wired = compensate_wires and members[at].flaws.wires
             lay_out = partial(members[at].lay_out_matrix, gain=gains[at]) if wired else None
             return tasks.Weights(layers[at], kept.pop(at, None) or layout_of(at), history, lay_out)
 
@@ -206,7 +209,10 @@ class Programmer:
             layer = members[at].layer
             assert layer.target is not None
             targets, switches = layer.target.double(), layer.switches.bool()
-            return tasks.MovedCells(layers[at], targets, history, switches, layer.faults)
+            writer = tasks.MovedCells(layers[at], targets, history, switches, layer.faults)
+            if fresh := members[at].hardware.fresh:  # compensate_drift may have raised it since
+                writer.gain = fresh[1]
+            return writer
 
         cells = sum(int(member.layer.switches.count_nonzero()) for member in members)
         return self._write(circuits, writer_for, cells, keep_gains=False)
@@ -235,6 +241,9 @@ class Programmer:
         value = paths.nodes.new_full((), target, dtype=torch.float64)
         if not reaches(member.layer.memristor, value):
             raise unreachable(member, (row, column), target)
+        if member.hardware.statistics is not None:
+            raise ValueError(f"{member.label} is drawn from statistics as a whole; use write()")
+        target = float(value := on_levels(member, value))
 
         def writer_for(at: int) -> LayerWriter:
             targets = value.expand(members[at].shape)
@@ -346,7 +355,7 @@ def program_new(programmer: Programmer, model: nn.Module, compensate_wires: bool
 def _read_all(bench: Bench, kind: str, repeats: int, progress: Progress) -> Readout:
     datasheet = bench.datasheet
     # The cells of a column share its wire, so with wire resistance they are read by diagonals.
-    wired = any(spec.flaws.wire_resistance for spec in datasheet.layers)
+    wired = any(spec.flaws.wires for spec in datasheet.layers)
     if kind == "parallel" and not (
         wired or (isinstance(bench, SaturatedBench) and bench.may_be_cut)
     ):

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchmem import _checks
 from torchmem.chip.paths import Paths
+from torchmem.circuit.mapping import nearest_levels
 from torchmem.errors import AccuracyWarning
 from torchmem.nn.hardware import STUCK
 from torchmem.programming.algorithms.bench import Bench
@@ -27,14 +29,15 @@ def write_and_remap(bench: Bench, writer: LayerWriter, wanted: Tensor) -> Iterat
     """
     assert writer.switches is not None
     spec, aim, allowed = writer.settings.spec, writer.targets, writer.switches
-    sides = spec.sides
+    sides, levels = spec.sides, spec.flaws.levels
+    snap = partial(nearest_levels, law=spec.memristor, levels=levels) if levels else None
     for _ in range(_FAULT_PASSES):
         yield from writer.one_pass(bench, writer.schedule(wanted))
         if (finder := writer.finder) is None or not writer.blocked.any():
             break
         weights = difference(aim * allowed, sides)
         redo = writer.blocked.unflatten(0, (sides, -1)).any(0).repeat(sides, 1)
-        targets, switches = nearest_pairs(weights, aim, finder.low, finder.high, sides)
+        targets, switches = nearest_pairs(weights, aim, finder.low, finder.high, sides, snap)
         writer.targets = targets.where(redo, writer.targets)
         writer.switches = switches.where(redo, writer.switches)
         wanted = redo & writer.switches & (writer.faults != STUCK)
@@ -54,27 +57,39 @@ def write_and_remap(bench: Bench, writer: LayerWriter, wanted: Tensor) -> Iterat
             "that streaming has carried far needs refresh(), not program()",
             AccuracyWarning,
         )
-    if not flaws.wire_resistance:
+    if not flaws.wires:
         weights = difference(aim * allowed, sides)
         held = difference((writer.targets - writer.errors) * writer.switches, sides)
         writer.weight_error = relative_rms(held - weights, weights)
 
 
 def nearest_pairs(
-    weights: Tensor, aim: Tensor, low: Tensor, high: Tensor, sides: int
+    weights: Tensor,
+    aim: Tensor,
+    low: Tensor,
+    high: Tensor,
+    sides: int,
+    snap: Callable[[Tensor], Tensor] | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The targets and switches that come nearest to ``weights`` with cells in [low, high].
 
-    The choices, in order of preference: both open, both closed, + alone, − alone.
+    The choices, in order of preference: both open, both closed, + alone, − alone. ``snap`` gives
+    the nearest levels, where a cell has only some.
     """
+
+    def within(values: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        return (values if snap is None else snap(values.clamp(low, high))).clamp(low, high)
+
     if sides == 1:
-        alone = weights.clamp(low, high)
+        alone = within(weights, low, high)
         return alone, (alone - weights).abs() < weights.abs()
     (low_plus, low_minus), (high_plus, high_minus) = low.chunk(2), high.chunk(2)
     both = weights.clamp(low_plus - high_minus, high_plus - low_minus)
-    plus = aim.chunk(2)[0].clamp(low_minus + both, high_minus + both).clamp(low_plus, high_plus)
-    plus_alone = weights.clamp(low_plus, high_plus)
-    minus_alone = (-weights).clamp(low_minus, high_minus)
+    plus = within(aim.chunk(2)[0].clamp(low_minus + both, high_minus + both), low_plus, high_plus)
+    if snap is not None:
+        both = plus - within(plus - weights, low_minus, high_minus)
+    plus_alone = within(weights, low_plus, high_plus)
+    minus_alone = within(-weights, low_minus, high_minus)
     reached = torch.stack([torch.zeros_like(both), both, plus_alone, -minus_alone])
     choice = (reached - weights).abs().argmin(0)
     targets = torch.cat(

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmem import _checks
-from torchmem.circuit.mapping import Layout
+from torchmem.circuit.mapping import Layout, nearest_levels
 from torchmem.errors import ConversionError
 from torchmem.memristors.base import reaches
 from torchmem.nn.activations import is_inert, neuron_fault
@@ -185,8 +185,13 @@ def checked_memductances(members: Sequence[Member], memductances: Sequence[objec
         if len(outside := (~reaches(member.layer.memristor, target)).nonzero()):
             cell = tuple(outside[0].tolist())
             raise unreachable(member, cell, float(target[cell]))
-        targets.append(target)
+        targets.append(on_levels(member, target))
     return targets
+
+
+def on_levels(member: Member, targets: Tensor) -> Tensor:
+    levels = member.flaws.levels
+    return nearest_levels(targets, member.layer.memristor, levels) if levels else targets
 
 
 def unreachable(member: Member, cell: tuple[int, ...], target: float) -> ValueError:

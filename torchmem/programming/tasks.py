@@ -50,7 +50,11 @@ class Weights(LayerWriter):
         self, settings: LayerSettings, layout: Layout, history: bool, lay_out: LayOut | None
     ) -> None:
         super().__init__(settings, layout.memductance, history)
-        self.switches, self.gain = layout.switches, layout.gain
+        self.switches, self.gain, self.digital_bias = (
+            layout.switches,
+            layout.gain,
+            layout.digital_bias,
+        )
         self._layout, self._lay_out = layout, lay_out
 
     def paths(self, bench: Bench) -> Iterator[Paths]:

@@ -9,10 +9,14 @@ import torch
 from torch import Tensor
 
 from torchmem import _checks
+from torchmem.chip.drawing import check_drawable
 from torchmem.chip.paths import Paths
 from torchmem.circuit.mapping import Layout
+from torchmem.circuit.nonlinear import is_nearly_ohmic
 from torchmem.errors import AccuracyWarning
+from torchmem.memristors.switching import switches
 from torchmem.nn.hardware import STUCK
+from torchmem.nn.wiring import Member
 from torchmem.programming.algorithms.bench import Bench
 from torchmem.programming.layer_writer import LayerWriter
 from torchmem.programming.remapping import difference, relative_rms, write_and_remap
@@ -23,6 +27,16 @@ LayOut = Callable[[Tensor], Layout]
 _WIRE_PASSES = 12
 _WIRE_TOLERANCE = 0.01  # root mean square of the weights' errors, over that of the weights
 _WIRE_SHORTFALL = 0.1  # the same, beyond which the result deserves a warning
+
+
+def check_compensable(member: Member) -> None:
+    check_drawable(member, None, compensate_wires=True)
+    law = member.layer.memristor
+    if member.flaws.wires and switches(law) and not is_nearly_ohmic(law):
+        raise ValueError(
+            f"compensate_wires measures a matrix of conductances, but the current of {law!r} "
+            f"bends, so {member.label} has none"
+        )
 
 
 def compensate_wires(

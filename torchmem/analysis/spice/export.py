@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +12,8 @@ from torchmem.analysis.spice import netlist
 from torchmem.analysis.spice.expressions import activation_expression, own_expression
 from torchmem.analysis.spice.netlist import comment, number
 from torchmem.circuit.network import Circuit
+from torchmem.memristors import Memristor
+from torchmem.memristors.switching import switches
 from torchmem.nn import MemristiveLinear, MemristiveSequential
 from torchmem.nn.activations import is_inert
 from torchmem.nn.layer import CrossbarLayer, crossbar_layers
@@ -59,7 +61,7 @@ def to_spice(
     )
     lines = [
         comment(f"torchmem: {len(circuit.stages)} crossbars, tau = {number(circuit.signal.tau)} s"),
-        *netlist.block_signal(circuit.signal, [*wanted, duration / 2, duration]),
+        *netlist.block_signal(circuit.signal, [*wanted, circuit.signal.read_at, duration]),
         *_layers(wiring, circuit, circuit.enter(samples)[0].tolist()),
         *_analysis(circuit, wanted, softmax),
         ".end",
@@ -109,28 +111,40 @@ def _one_circuit(net: nn.Module, x: Tensor) -> tuple[Wiring, Tensor, nn.Module |
     return wiring, x, softmax
 
 
+def _subcircuit(law: Memristor, tau: float) -> Callable[[str], Iterator[str]]:
+    """Makes the cards of a memristor, given their name."""
+    if not switches(law):
+        curve = own_expression(law, "FLUX")
+        return lambda name: netlist.memristor_subcircuit(name, curve, law.flux_scale)
+    forms = (
+        own_expression(law, "STATE", "VOLTS", method=m) for m in ("spice_current", "spice_rate")
+    )
+    current, rate = forms
+    return lambda name: netlist.switching_subcircuit(name, current, rate, tau)
+
+
 def _layers(wiring: Wiring, circuit: Circuit, amplitudes: list[float]) -> Iterator[str]:
     signals = [f"({number(amplitude)})*V(q)" for amplitude in amplitudes]
-    models: dict[tuple[str, float], str] = {}
+    models: dict[tuple[str, ...], str] = {}
     for index, (member, stage) in enumerate(zip(wiring.members, circuit.stages, strict=True)):
         crossbar = stage.crossbar
         try:
-            law = own_expression(crossbar.memristor, "FLUX"), crossbar.flux_scale
+            subcircuit = _subcircuit(crossbar.memristor, circuit.signal.tau)
             activation = activation_expression(member.neuron, "DRIVE")
         except NotImplementedError as error:
             raise ValueError(f"{member.label}: {error}") from None
         yield ""
-        if law not in models:
+        if (law := tuple(subcircuit(""))) not in models:
             models[law] = f"memristor{len(models)}"
             yield comment(repr(crossbar.memristor))
-            yield from netlist.memristor_subcircuit(models[law], *law)
+            yield from subcircuit(models[law])
             yield ""
         rows, columns = crossbar.flux.shape
         yield comment(f"Layer {index} (module {member.name}): {rows} rows, {columns} columns.")
         yield from netlist.drivers(index, stage, signals)
         yield from netlist.array(index, stage, models[law])
-        switches = " between polarity switches" * circuit.polarity_switches
-        yield comment(f"Neurons: {member.neuron._get_name()}{switches}.")
+        between = " between polarity switches" * circuit.polarity_switches
+        yield comment(f"Neurons: {member.neuron._get_name()}{between}.")
         yield from netlist.neurons(index, circuit, activation)
         signals = [f"V(out{index}_{output})" for output in range(crossbar.outputs)]
 
@@ -146,7 +160,7 @@ def _analysis(circuit: Circuit, times: list[float], softmax: nn.Module | None) -
 
     step = signal.tau / _STEPS
     first = circuit.stages[0]
-    siemens = first.crossbar.memristor.working_range[0]
+    siemens = (ends := first.crossbar.memristor.working_range)[0] or ends[1] / 20
     unit = siemens * first.volts**2 * signal.tau
     yield comment("The energy that the column sources deliver, in multiples of the parameter unit.")
     yield f".param unit={number(unit)}"
@@ -159,7 +173,7 @@ def _analysis(circuit: Circuit, times: list[float], softmax: nn.Module | None) -
     # The run goes on a little beyond T, since ngspice cannot measure at its very last moment.
     yield f".tran {number(step)} {number(signal.duration + step)} 0 {number(step)} uic"
     for output, node in enumerate(results):
-        yield f".meas tran y{output} FIND V({node}) AT={number(signal.duration / 2)}"
+        yield f".meas tran y{output} FIND V({node}) AT={number(signal.read_at)}"
     for moment, time in enumerate(times):
         for output, node in enumerate(waves):
             yield f".meas tran y{output}_at{moment} FIND V({node}) AT={number(time)}"

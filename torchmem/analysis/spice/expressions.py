@@ -132,12 +132,12 @@ def activation_expression(activation: nn.Module, x: str) -> str:
     )
 
 
-def own_expression(owner: Any, x: str) -> str:
-    """``owner.spice(x)``, of a law or an activation, if ngspice can read its numbers."""
-    text = str(owner.spice(x))
+def own_expression(owner: Any, *nodes: str, method: str = "spice") -> str:
+    """What a law or an activation says of itself, if ngspice can read its numbers."""
+    text = str(getattr(owner, method)(*nodes))
     if found := _NO_NUMBER.search(text):
         raise NotImplementedError(
-            f"{type(owner).__name__}.spice wrote {found[0]!r}, which ngspice cannot read; write "
+            f"{type(owner).__name__}.{method} wrote {found[0]!r}, which ngspice cannot read; write "
             "each parameter as a finite float(value), and leave out a bound that is infinite"
         )
     return text

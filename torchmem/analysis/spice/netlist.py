@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 
 from torchmem.analysis.spice.expressions import converter_expression
+from torchmem.circuit.crossbar import Crossbar
 from torchmem.circuit.network import Circuit, Stage
 from torchmem.circuit.signal import BlockSignal
+from torchmem.circuit.wires import Wires
+from torchmem.memristors.switching import switches
 
 EDGE = 1e-6
 """Half the time that Q takes to change, in units of τ."""
@@ -28,9 +32,9 @@ def block_signal(signal: BlockSignal, moments: Sequence[float]) -> Iterator[str]
 
     The ``moments`` become corners too, so that ngspice lands on them and does not interpolate.
     """
-    tau, (_, rise, _, fall) = signal.tau, signal.phases
-    edges = (rise.start, fall.start)
-    corners = {0.0, *(edge + side for edge in edges for side in (-EDGE, EDGE))}
+    tau = signal.tau
+    edges = (-1.0, math.inf) if signal.plain else (signal.phases[1].start, signal.phases[3].start)
+    corners = {0.0, *(edge + side for edge in edges for side in (-EDGE, EDGE) if not signal.plain)}
     for time in sorted(moment / tau for moment in moments):
         if all(abs(time - corner) > 10 * EDGE for corner in corners - {0.0}):
             corners.add(time)
@@ -55,37 +59,58 @@ def memristor_subcircuit(name: str, law: str, flux_scale: float) -> Iterator[str
     yield ".ends"
 
 
+def switching_subcircuit(name: str, current: str, rate: str, tau: float) -> Iterator[str]:
+    """``current`` and ``rate`` are expressions of ``STATE`` and ``VOLTS``."""
+    state, volts = "min(max(flux0 + V(moved), 0), 1)", "V(column,row)"
+    yield comment(
+        "A memristor with thresholds, and its switch. Node moved holds its gain of state."
+    )
+    yield f".subckt {name} column row flux0=0 closed=1 scale=1 felt=1"
+    moving = rate.replace("STATE", f"({state})").replace("VOLTS", f"(felt*{volts})")
+    yield f"Brate rate 0 V={number(tau)}*closed*({moving})"
+    yield comment("The rate fades within a millionth of an end, where the state stops.")
+    rising, falling = "min(1, 1e6*(1 - flux0 - V(moved)))", "min(1, 1e6*(flux0 + V(moved)))"
+    yield f"Bmove 0 moved I=(max(V(rate), 0)*{rising} + min(V(rate), 0)*{falling})/{number(tau)}"
+    yield "Cmove moved 0 1 ic=0"
+    flowing = current.replace("STATE", f"({state})").replace("VOLTS", f"({volts})")
+    yield f"Bcurrent column row I=closed*scale*({flowing})"
+    yield ".ends"
+
+
+def _cell_parameters(crossbar: Crossbar) -> dict[str, list[list[float]]]:
+    values = {"flux0": crossbar.flux, "closed": crossbar.switches}
+    if crossbar.defects is not None:
+        values["scale"] = crossbar.defects.scale
+        values |= {} if switches(crossbar.memristor) else {"fixed": crossbar.defects.fixed}
+    if crossbar.thresholds is not None:
+        values["felt"] = 1 / crossbar.thresholds.double()
+    return {name: matrix.tolist() for name, matrix in values.items()}
+
+
 def array(index: int, stage: Stage, model: str) -> Iterator[str]:
     """The tiles of a layer: memristors, wires, and a 0 V source that senses each row's current."""
     crossbar, tiling = stage.crossbar, stage.crossbar.tiling
-    flux, closed = crossbar.flux.tolist(), crossbar.switches.tolist()
-    defects = crossbar.defects and (
-        crossbar.defects.scale.tolist(),
-        crossbar.defects.fixed.tolist(),
-    )
-    ohms = crossbar.wire_resistance
+    parameters, wires = _cell_parameters(crossbar), crossbar.wires or Wires(0.0, 0.0)
     for outputs in tiling.output_spans:
         for part, columns in enumerate(tiling.column_spans):
             yield comment(f"Tile from output {outputs[0]} and column {columns[0]}.")
             above = {column: f"col{index}_{column}" for column in columns}
+            for column in columns if wires.driver else ():
+                node = f"d{index}_{outputs[0]}_{column}"
+                yield f"R{node} {above[column]} {node} {number(wires.driver)}"
+                above[column] = node
             for row in tiling.rows_of(outputs):
                 end = f"row{index}_{row}_{part}"
                 for column in columns:
-                    cell, nodes = f"{index}_{row}_{column}", (above[column], end)
-                    if ohms:
-                        nodes = f"c{cell}", f"r{cell}"
+                    cell, along = f"{index}_{row}_{column}", end
+                    if wires.column:
+                        yield f"Rc{cell} {above[column]} c{cell} {number(wires.column)}"
+                        above[column] = f"c{cell}"
+                    if wires.row:
                         after = end if column == columns[-1] else f"r{index}_{row}_{column + 1}"
-                        yield f"Rc{cell} {above[column]} {nodes[0]} {number(ohms)}"
-                        yield f"Rr{cell} {nodes[1]} {after} {number(ohms)}"
-                        above[column] = nodes[0]
-                    values = {"flux0": flux[row][column], "closed": closed[row][column]}
-                    if defects:
-                        values |= {
-                            "scale": defects[0][row][column],
-                            "fixed": defects[1][row][column],
-                        }
-                    settings = " ".join(f"{key}={number(value)}" for key, value in values.items())
-                    yield f"X{cell} {nodes[0]} {nodes[1]} {model} {settings}"
+                        yield f"Rr{cell} {(along := f'r{cell}')} {after} {number(wires.row)}"
+                    values = (f"{k}={number(v[row][column])}" for k, v in parameters.items())
+                    yield f"X{cell} {above[column]} {along} {model} {' '.join(values)}"
                 yield f"V{end} {end} 0 0"
 
 
@@ -111,6 +136,8 @@ def neurons(index: int, circuit: Circuit, activation: str) -> Iterator[str]:
         terms[0] += f" + ({number(offset)})" if offset else ""
         if adc:
             terms = [converter_expression(adc, f"({term})") for term in terms]
+        if stage.digital_bias is not None:
+            terms.append(f"({number(float(stage.digital_bias[output]))})*V(q)")
         place = f"{index}_{output}"
         yield f"Bdrive{place} drive{place} 0 V={' + '.join(terms)}"
         if circuit.polarity_switches:

@@ -184,7 +184,10 @@ def _described(value: Any) -> Any:
         return [list(value.shape), str(value.dtype), _digest(raw)]
     if isinstance(value, Memristor):
         law = describe_law(value)
-        curve = [f"{number:.8g}" for number in (*law["fluxes"], *law["memductances"])]
+        curve = [
+            f"{number:.8g}"
+            for number in (*law["fluxes"], *law["memductances"], *law.get("switching", ()))
+        ]
         return [law["name"], curve, value.read_voltage, value.write_voltage]
     if isinstance(value, Mapping):
         return [[_described(key), _described(item)] for key, item in value.items()]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
-from torchmem.analysis.plot import _MOST_POINTS, _axes, _legend_beside, _numpy, _prefixed
+from torchmem.analysis.plot.axes import MOST_POINTS, as_array, axes_for, legend_beside, prefixed
 from torchmem.memristors import Memristor
 from torchmem.memristors.pulsed import PulsedMemristor
 from torchmem.memristors.tabulated import TabulatedMemristor
@@ -27,7 +27,7 @@ def fit(law: Memristor, ax: Axes | None = None) -> Axes:
             "is not fitted to measurements, use plot.memductance_curve"
         )
     (low, high), working = law.bounds, law.working_range
-    scale, unit = _prefixed(high, "S")
+    scale, unit = prefixed(high, "S")
     if isinstance(law, TabulatedMemristor):
         ax = _curve(law, ax, scale, unit)
     else:
@@ -35,7 +35,7 @@ def fit(law: Memristor, ax: Axes | None = None) -> Axes:
     for bound, label in ((low, "bounds"), (high, None)):
         ax.axhline(scale * bound, color="0.4", linestyle=":", linewidth=1, label=label)
     ax.axhspan(scale * working[0], scale * working[1], color="0.9", zorder=0, label="working range")
-    _legend_beside(ax)
+    legend_beside(ax)
     return ax
 
 
@@ -45,10 +45,10 @@ def _curve(law: TabulatedMemristor, ax: Axes | None, scale: float, unit: str) ->
     fluxes, values = law.points
     margin = np.ptp(fluxes) / 10
     flux = torch.linspace(fluxes[0] - margin, fluxes[-1] + margin, 1001, dtype=torch.float64)
-    x, x_unit = _prefixed(np.ptp(fluxes), "V·s")
-    ax = _axes(ax, f"flux φ ({x_unit})", f"conductance ({unit})")
+    x, x_unit = prefixed(np.ptp(fluxes), "V·s")
+    ax = axes_for(ax, f"flux φ ({x_unit})", f"conductance ({unit})")
     _dots(ax, x * fluxes, scale * values, "C0", "measured")
-    ax.plot(x * _numpy(flux), scale * _numpy(law.memductance(flux)), color="C1", label="fit")
+    ax.plot(x * as_array(flux), scale * as_array(law.memductance(flux)), color="C1", label="fit")
     if values.max() > 50 * values.min():  # the fit weighs relative errors
         ax.set_yscale("log")
     ax.set_title(f"residual {law.residual / np.ptp(values):.1%} of the range")
@@ -57,7 +57,7 @@ def _curve(law: TabulatedMemristor, ax: Axes | None, scale: float, unit: str) ->
 
 def _branches(law: PulsedMemristor, ax: Axes | None, scale: float, unit: str) -> Axes:
     """Depression follows potentiation, as in a measurement."""
-    ax = _axes(ax, "pulse", f"conductance ({unit})")
+    ax = axes_for(ax, "pulse", f"conductance ({unit})")
     start = 0.0
     shares: list[str] = []
     for name, colour in (("potentiation", "C0"), ("depression", "C1")):
@@ -74,6 +74,6 @@ def _branches(law: PulsedMemristor, ax: Axes | None, scale: float, unit: str) ->
 
 
 def _dots(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str, label: str) -> None:
-    shown = np.random.default_rng(0).permutation(len(x))[:_MOST_POINTS]
+    shown = np.random.default_rng(0).permutation(len(x))[:MOST_POINTS]
     size = float(np.clip(4000 / len(shown), 6, 20))
     ax.scatter(x[shown], y[shown], size, colour, alpha=0.6, linewidths=0, label=label)

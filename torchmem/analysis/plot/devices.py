@@ -1,0 +1,102 @@
+"""A device law by itself."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import torch
+
+from torchmem import _checks
+from torchmem.analysis.plot.axes import (
+    as_array,
+    axes_for,
+    prefixed,
+)
+from torchmem.dynamics.sine import states_under_sine
+from torchmem.memristors import Memristor
+from torchmem.memristors.switching import SwitchingMemristor, rate_of, switches
+from torchmem.nn.buffers import checked_memristor
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def memductance_curve(memristor: Memristor | None = None, ax: Axes | None = None) -> Axes:
+    """W(φ), with the range that weights are mapped to."""
+    law = checked_memristor(memristor)
+    (floor, ceiling), working = law.reachable, law.working_range
+    if switches(law):
+        return _against_state(law, ax)
+    ends = floor + 0.1 * (working[0] - floor), ceiling - 0.1 * (ceiling - working[1])
+    first, last = law.flux(torch.tensor(ends, dtype=torch.float64)).tolist()
+    margin = (last - first) / 10
+    flux = torch.linspace(first - margin, last + margin, 1001, dtype=torch.float64)
+    (x, x_unit), (y, y_unit) = prefixed(last - first, "V·s"), prefixed(ceiling, "S")
+    ax = axes_for(ax, f"flux φ ({x_unit})", f"memductance W ({y_unit})")
+    ax.plot(x * as_array(flux), y * as_array(law.memductance(flux)), label=type(law).__name__)
+    ax.axhspan(y * working[0], y * working[1], color="0.9", zorder=0, label="working range")
+    if ceiling > 50 * floor:
+        ax.set_yscale("log")
+    ax.legend(loc="upper left")
+    return ax
+
+
+def _against_state(law: SwitchingMemristor, ax: Axes | None) -> Axes:
+    state, (scale, unit) = (
+        torch.linspace(0, 1, 501, dtype=torch.float64),
+        prefixed(law.bounds[1], "S"),
+    )
+    ax = axes_for(ax, "state", f"memductance W ({unit})")
+    ax.plot(as_array(state), scale * as_array(law.memductance(state)), label=type(law).__name__)
+    ax.axhspan(
+        *(scale * end for end in law.working_range), color="0.9", zorder=0, label="working range"
+    )
+    ax.legend(loc="upper left")
+    return ax
+
+
+def hysteresis(
+    memristor: Memristor | None = None,
+    amplitude: float | None = None,
+    frequencies: Sequence[float] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The pinched I–V loop under V = amplitude·sin(2πft), which narrows as f rises.
+
+    Each loop starts at the bottom of the working range. By default the amplitude is the read
+    voltage, and the slowest of three loops crosses that range. For a device with thresholds the
+    default amplitude is twice the larger threshold.
+    """
+    law = checked_memristor(memristor)
+    usual = min(2 * max(map(abs, law.thresholds)), law.write_voltage) if switches(law) else None
+    volts = _checks.optional_positive("amplitude", amplitude) or usual or law.read_voltage
+    start, end = law.flux(torch.tensor(law.working_range, dtype=torch.float64)).tolist()
+    angle = torch.linspace(0, 2 * math.pi, 801, dtype=torch.float64)
+    if frequencies is None:
+        speed = volts / math.pi  # the mean over a period, of the positive half alone
+        if switches(law):
+            rates = rate_of(law, angle.new_tensor((start + end) / 2), volts * angle.sin())
+            speed = float(rates.clamp(min=0).mean()) or 1 / law.read_time
+        frequencies = [speed / (end - start) * factor for factor in (1, 3, 10)]
+    currents = []
+    for frequency in frequencies:
+        period = 1 / _checks.positive("a frequency", frequency)
+        if switches(law):
+            states = states_under_sine(law, start, volts, period, len(angle))
+            currents.append(law.current(states, volts * angle.sin()))
+        else:
+            flux = start + volts * period / (2 * math.pi) * (1 - angle.cos())
+            currents.append(law.memductance(flux) * volts * angle.sin())
+    scale, unit = prefixed(max(float(current.max()) for current in currents), "A")
+    ax = axes_for(ax, "voltage V (V)", f"current I ({unit})")
+    for frequency, current in zip(frequencies, currents, strict=True):
+        ax.plot(
+            as_array(volts * angle.sin()),
+            scale * as_array(current),
+            label=f"{float(f'{frequency:.3g}'):,.12g} Hz",
+        )
+    ax.locator_params(nbins=5)
+    ax.legend(loc="upper left")
+    return ax

@@ -1,0 +1,95 @@
+"""What time does to a chip, and the usual remedy."""
+
+from __future__ import annotations
+
+import math
+from typing import TypeVar
+
+import torch
+from torch import nn
+
+from torchmem import _checks
+from torchmem.chip.drawing import show_statistics
+from torchmem.circuit.statistics import errors_at
+from torchmem.memristors.base import flux_at
+from torchmem.nn.handle import Handle, handles_of
+
+M = TypeVar("M", bound=nn.Module)
+
+
+def _drifting(net: nn.Module) -> list[Handle]:
+    drifting = [handle for handle in handles_of(net) if handle.layer.age is not None]
+    if any(handle.flaws.drift or handle.hardware.statistics for handle in drifting):
+        return drifting
+    raise ValueError(
+        "the network does not drift; convert it with Imperfections(drift=...), or with statistics "
+        "as in presets.pcm()"
+    )
+
+
+@torch.no_grad()
+def age(net: M, seconds: float) -> M:
+    """Let ``seconds`` pass, in place. Two calls add up. Returns ``net``.
+
+    Under the ``drift`` of its imperfections, each memductance follows (1 + t)^−drift, with t the
+    time since that memristor was last written, until it is all but at the bottom of its range. A
+    chip with ``statistics`` follows those, and refuses an age that they do not cover.
+    """
+    if not 0 <= _checks.number("seconds", seconds) < math.inf:
+        raise ValueError(f"seconds must be finite and at least 0, got {seconds}")
+    drifting = _drifting(net)
+    for handle in drifting:
+        if (statistics := handle.hardware.statistics) and handle.layer.age is not None:
+            errors_at(statistics, float(handle.layer.age.max()) + float(seconds))
+    for handle in drifting:
+        layer = handle.layer
+        assert layer.age is not None
+        if handle.hardware.fresh is None and not layer.age.any():
+            handle.refit(fresh=(_mean_output(handle), float(layer.gain)))
+        before = layer.age.double()
+        layer.age = (after := before + float(seconds)).to(layer.age.dtype)
+        if handle.hardware.statistics is not None:
+            show_statistics(handle)
+            continue
+        law, flux = layer.memristor, layer.flux.double()
+        memductance = law.memductance(flux)
+        aged = memductance * ((1 + after) / (1 + before)) ** -handle.flaws.drift
+        # The very end of a range may lie at an infinite flux, from which no write could return.
+        floor = law.reachable[0] + 0.05 * (law.working_range[0] - law.reachable[0])
+        moves = (memductance > floor) & (aged < memductance)
+        handle.store(flux_at(law, aged.clamp(min=floor)).where(moves, flux))
+    return net
+
+
+@torch.no_grad()
+def compensate_drift(net: M) -> M:
+    """Scale each layer's gain so that its outputs are as large as they were after the write.
+
+    As on real chips, each column is driven alone, and the mean absolute output is measured, with
+    read noise but without converters. That undoes what all cells have lost, and not their spread.
+    In place; a new write or a refresh takes it back. Returns ``net``.
+    """
+    for handle in _drifting(net):
+        layer, fresh = handle.layer, handle.hardware.fresh
+        if fresh is None and layer.age is not None and layer.age.any() and layer.target is not None:
+            # Nothing was measured before time passed, as in a checkpoint of format 1.
+            aimed = handle.crossbar().row_difference(layer.target.double() * layer.switches, 0)
+            handle.refit(fresh=(fresh := (float(aimed.abs().mean()), float(layer.gain))))
+        if fresh is not None and (now := _mean_output(handle)):
+            handle.store(gain=float(layer.gain) * fresh[0] / now)
+    return net
+
+
+def _mean_output(handle: Handle) -> float:
+    crossbar = handle.crossbar()
+    rows = crossbar.effective()
+    if spread := handle.flaws.read_noise:
+        rows = rows * (1 + spread * handle.hardware.noise("drift compensation").normal(rows))
+    return float(crossbar.row_difference(rows, 0).abs().mean())
+
+
+def covered_times(net: nn.Module, times: list[float]) -> list[float]:
+    """Those of ``times`` that the network's statistics cover, or the ones that they list."""
+    for statistics in filter(None, (handle.hardware.statistics for handle in _drifting(net))):
+        times = list(statistics.times) or [t for t in times if t <= (statistics.longest or t)]
+    return times
