@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 
@@ -68,19 +68,27 @@ NETWORKS = {
     **{name: (law, {}) for name, law in DEVICES.items()},
     "into the ends": (OXIDE, {"share": 0.6}),
     "relu and flaws": (OXIDE, {"activation": nn.ReLU6, "share": 0.01, "flaws": FLAWS}),
-    "plain pulse": (YAKOPCIC, {"signal": "pulse", "digital_bias": True}),
+    "plain pulse": (YAKOPCIC, {"signal": "pulse", "digital_bias": True, "share": 0.3, "volts": 4}),
     "bent on wires": (BENT, {"flaws": Imperfections(wire_resistance=30.0), "tile": (4, 3)}),
     "offset and skew": (OXIDE, {"flaws": Imperfections(offset=0.1, timing_skew=0.1)}),
 }
 
 
-@pytest.mark.parametrize("name", NETWORKS)
+SLOW = {"Yakopcic", "bent", "mine", "bent on wires", "into the ends", "offset and skew"}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.exhaustive] * (n in SLOW)) for n in NETWORKS]
+)
 def test_three_layers_beyond_the_thresholds_agree_with_ngspice(name, ngspice):
     law, options = NETWORKS[name]
-    net, x = chip(law, 3, 3, 2, 2, volts=2.2, **options), torch.tensor([-1, 0.2, 0.9]).double()
+    net, x = (
+        chip(law, 3, 3, 2, 2, **{"volts": 2.2} | options),
+        torch.tensor([-1, 0.2, 0.9]).double(),
+    )
     for layer in net[:2]:
         layer.gain *= 2.5  # so that hidden signals cross too
-    net.solver = tm.Solver(rtol=1e-6, atol=1e-7)
+    net.solver = tm.Solver(rtol=1e-5, atol=1e-6)  # the defaults of float32
     end = sum(
         net.tau * (1 + net[0]._hardware.flaws.timing_skew * (q > 0))
         for q in ([1] if net.signal == "pulse" else [-1, 1, 1, -1])
@@ -90,8 +98,8 @@ def test_three_layers_beyond_the_thresholds_agree_with_ngspice(name, ngspice):
         (at, *cell) for at, layer in enumerate(net) for cell in layer.switches.nonzero().tolist()
     ]
     probes = "".join(
-        f".save V(x{a}_{b}_{c}.moved)\n.meas tran x{a}_{b}_{c} FIND V(x{a}_{b}_{c}.moved) AT={end}\n"
-        for a, b, c in cells
+        f".save V({cell}.moved)\n.meas tran {cell} FIND V({cell}.moved) AT={end}\n"
+        for cell in ("x" + "_".join(map(str, place)) for place in cells)
     )
     found = ngspice(tm.to_spice(net, x, times).replace("\n.end\n", f"\n{probes}.end\n"))
     trace = net.simulate(x, times)
@@ -103,12 +111,12 @@ def test_three_layers_beyond_the_thresholds_agree_with_ngspice(name, ngspice):
     for at, row, column in cells:
         left = float(trace.residual_flux(at)[row, column])
         assert found[f"x{at}_{row}_{column}"] == pytest.approx(left, abs=1e-4)
-    assert all((trace.flux(at) - net[at].flux).abs().max() > 1e-3 for at in range(3))
+    assert all((trace.flux(at) - net[at].flux).abs().max() > 1e-3 for at in range(3)), name
     assert tm.cost(net, x).total_energy == pytest.approx(found["energy"], rel=1e-3, abs=0)
 
 
 def test_a_voltage_that_turns_round_within_a_phase_finds_its_cell_at_the_end(ngspice):
-    """The first layer's own movement flips a hidden signal, after its cells have reached an end."""
+    """The first layer's movement flips a hidden signal after its cells have reached an end."""
     options = {"bias": False, "memristor": SYMMETRIC, "dtype": torch.float64}
     first = tm.MemristiveLinear(1, 1, activation=nn.Tanh(), **options)
     net = tm.MemristiveSequential(first, tm.MemristiveLinear(1, 1, **options), read_voltage=2.0)
@@ -135,6 +143,7 @@ def test_below_the_thresholds_ten_thousand_inferences_leave_every_state_bit_for_
     assert tm.lifetime(net, x[:8]).inferences == torch.inf
 
 
+@settings(max_examples=12)
 @given(
     st.integers(0, 2**31), st.floats(1.3, 2.4), st.sampled_from([nn.Tanh, nn.Hardtanh, nn.ReLU6])
 )

@@ -16,9 +16,9 @@ from torchmem.programming import Paths, SimulatedChip
 CELL = Paths(torch.zeros(1, 2, dtype=torch.long))
 
 
-def cell_netlist(law, source, state, times):
+def cell_netlist(law, source, state, times, steps=4000):
     current, rate = published(law)
-    unit, step = times[-1], times[-1] / 4000
+    unit, step = times[-1], times[-1] / steps
     lines = [
         f"* one cell\nVin in 0 {source}\nBi i 0 V={current}\nBr r 0 V={unit}*({rate})",
         "Bx 0 x I=max(V(r), 0)*min(1, 1e7*(1 - V(x))) + min(V(r), 0)*min(1, 1e7*V(x))",
@@ -49,7 +49,7 @@ def test_a_cell_under_a_sine_agrees_with_ngspice(name, share, ngspice):
     states, turns = states_under_sine(law, 0.2, volts, period, 41)[1:], torch.arange(1, 41) / 40
     currents = law.current(states, volts * (2 * math.pi * turns.double()).sin())
     times = (period * turns.double()).tolist()
-    found = ngspice(cell_netlist(law, f"SIN(0 {volts} {1 / period})", 0.2, times))
+    found = ngspice(cell_netlist(law, f"SIN(0 {volts} {1 / period})", 0.2, times, 20_000))
     assert states.max() > (0.3 if share == 1 else 0.9)
     assert (series(found, "x", 40) - states).abs().max() < 1e-4
     assert (series(found, "y", 40) - currents).abs().max() < 1e-4 * currents.abs().max()
@@ -74,7 +74,7 @@ def test_a_cell_under_pulses_agrees_with_ngspice(name, ngspice):
         assert (float(layer.flux) == before) == (low < volts < high)
 
 
-@pytest.mark.parametrize(("volts", "width"), [(2.0, 1e-6), (-2.5, 5e-7), (1.5, 1e-6), (3, 1e-5)])
+@pytest.mark.parametrize(("volts", "width"), [(2.0, 1e-6), (-2.5, 5e-7), (1.5, 1e-6), (3, 1e-6)])
 def test_the_linear_vteam_agrees_with_ngspices_own_memristor(volts, width, ngspice):
     """Its resistance rises by beta·(v − vt) per second, so it is mounted the other way round."""
     speed = 5e9 * 1.6 * 10e-9 / 9e3
@@ -101,9 +101,9 @@ def test_a_pulses_move_and_energy_are_scipys(name, ohms):
         width = time_to_move(law, volts, share)
 
         def slope(_, y, volts=volts, width=width):
-            state = one * min(max(y[0], 0), 1)
+            state = one * min(max(float(y[0]), 0), 1)
             across = brentq(
-                lambda v: v + ohms * law.current(state, one * v) - volts, -9, 9, xtol=1e-14
+                lambda v: v + ohms * float(law.current(state, one * v)) - volts, -9, 9, xtol=1e-14
             )
             power = across * law.current(state, one * across) / law.bounds[1]
             return [width * float(law.rate(state, one * across)), float(power)]

@@ -7,6 +7,7 @@ only state there is.
 
 from __future__ import annotations
 
+import math
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
@@ -172,6 +173,7 @@ class Crossbar:
             return voltage[:, None, :], self.cell_currents(state, voltage[:, None, :])
         conducting = self.memductance(state) * self.switches
         # A current that bends is solved as that of the resistor which would carry it, repeatedly.
+        last, step = math.inf, 1.0
         for _ in range(_MOST_ITERATIONS):
             across = self._cell_voltages(conducting, voltage)
             if self.is_ohmic:
@@ -181,7 +183,8 @@ class Crossbar:
             if miss <= max(1e-11, 10 * torch.finfo(across.dtype).eps) * largest(currents):
                 return across, currents
             chords = (currents / across).where(across != 0, conducting)
-            conducting = conducting.lerp(chords, 0.75)
+            last, step = miss, step if miss < last / 4 else 0.75
+            conducting = conducting.lerp(chords, step)
         raise SolverError(
             f"the currents of {self.memristor!r} bend too sharply to be solved with these wires; "
             "lower the read_voltage or the wire_resistance"

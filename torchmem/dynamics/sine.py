@@ -11,7 +11,7 @@ from torchmem.circuit.solver import Solver
 from torchmem.dynamics.integrate import integrate
 from torchmem.memristors.switching import SwitchingMemristor, rate_of
 
-_SOLVER = Solver(method="dopri5")
+_SOLVER = Solver(method="dopri5", rtol=1e-8, atol=1e-10)
 
 
 def states_under_sine(

@@ -17,6 +17,7 @@ from torchmem import _checks
 from torchmem._tensors import largest
 from torchmem.circuit.network import Circuit
 from torchmem.circuit.signal import Phase
+from torchmem.circuit.solver import Solver, step_tolerances
 from torchmem.circuit.thresholds import crossing, crossing_at_rest
 from torchmem.dynamics.transient import Instant, Start, Transient
 from torchmem.dynamics.wired_transient import check_size
@@ -27,6 +28,7 @@ MOST_MOVING = 1 << 16
 """Memristors of one circuit that may need a state."""
 
 _PAST_AN_END = 1e-6
+_KINK_MARGIN = 30
 
 
 class _StartAgain(Exception):
@@ -116,6 +118,12 @@ class SwitchingTransient(Transient):
                 return super().run(stops, one_step)
             except _StartAgain:
                 continue
+
+    @property
+    def solver(self) -> Solver:
+        """Thresholds and ends are kinks, at which a step's estimate of its error is too low."""
+        rtol, atol = step_tolerances(self.circuit.solver, self.x.dtype)
+        return replace(self.circuit.solver, rtol=rtol / _KINK_MARGIN, atol=atol / _KINK_MARGIN)
 
     @cached_property
     def stroke(self) -> float:

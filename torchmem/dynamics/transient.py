@@ -17,6 +17,7 @@ from torchmem import _progress
 from torchmem._tensors import largest
 from torchmem.circuit.network import Circuit
 from torchmem.circuit.signal import Phase
+from torchmem.circuit.solver import Solver
 from torchmem.dynamics.integrate import integrate, one_checked_step
 
 Start = Sequence[Tensor] | None
@@ -51,7 +52,7 @@ class Transient(ABC):
         With fewer lists of stops than phases, the later phases are left out. With ``one_step``, the
         result is empty if a phase needs more than one step.
         """
-        state, solver = self.x.new_zeros(len(self.x), self.width), self.circuit.solver
+        state, solver = self.x.new_zeros(len(self.x), self.width), self.solver
         instants, self._last = [], None
         stops = [()] * len(self.circuit.signal.phases) if stops is None else stops
         for at, (phase, inner) in enumerate(zip(self.circuit.signal.phases, stops, strict=False)):
@@ -69,6 +70,10 @@ class Transient(ABC):
             instants.append([Instant(phase, phase.integral(at), y) for at, y in moments])
             state = self.settled(states[-1])
         return instants
+
+    @property
+    def solver(self) -> Solver:
+        return self.circuit.solver
 
     @cached_property
     def stroke(self) -> float:

@@ -16,7 +16,7 @@ from torchmem._tensors import Table
 from torchmem.memristors.base import derived
 from torchmem.memristors.switching import SwitchingMemristor, rate_of, switching_survey
 
-_CELLS = 1 << 14  # per polarity; the table then errs by about 1e-8 of the range
+_CELLS = 1 << 16  # per polarity; the table then errs by about 1e-9 of the range
 
 
 @dataclass(frozen=True)
