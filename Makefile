@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PEERS := .venv-peers
 
-.PHONY: mnist figures study test test-exhaustive lint bench accuracy
+.PHONY: mnist figures study endurance retention test test-exhaustive lint bench accuracy
 
 mnist: .venv/.examples
 	$(BIN)/python -m examples.mnist $(ARGS)
@@ -11,8 +11,8 @@ mnist: .venv/.examples
 figures: .venv/.examples
 	$(BIN)/python -m examples.figures $(ARGS)
 
-study: .venv/.examples
-	$(BIN)/python -m examples.mnist.study $(ARGS)
+study endurance retention: .venv/.examples
+	$(BIN)/python -m examples.mnist.$@ $(ARGS)
 
 test: .venv/.dev
 	$(BIN)/python -m pytest $(ARGS)
@@ -28,8 +28,8 @@ lint: .venv/.dev
 bench: .venv/.examples $(PEERS)/.installed
 	PYTHONPATH=$(PEERS) $(BIN)/python -m benchmarks $(ARGS)
 
-accuracy: .venv/.examples
-	$(BIN)/python -m benchmarks.accuracy $(ARGS)
+accuracy: .venv/.examples $(PEERS)/.installed
+	PYTHONPATH=$(PEERS) $(BIN)/python -m benchmarks.accuracy $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

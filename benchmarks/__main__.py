@@ -6,7 +6,7 @@ import platform
 
 import torch
 
-from benchmarks import ordinary, tanh
+from benchmarks import ordinary, real, tanh
 from benchmarks.case import IMAGES, Cases
 from examples.mnist.data import add_data_arguments, load_digits
 
@@ -15,7 +15,7 @@ GROUPS = {
     for group in (
         *(tanh.engines, tanh.programming, tanh.imperfect, tanh.scaling, tanh.others),
         *(ordinary.defaults, ordinary.writes, ordinary.other_writes),
-        *(ordinary.small_batches, ordinary.memory),
+        *(ordinary.small_batches, ordinary.memory, real.thresholds, real.resnet),
     )
 }
 

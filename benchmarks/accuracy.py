@@ -13,11 +13,11 @@ import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
 import torch
 from torch import nn
 
 import torchmem as tm
+from benchmarks import real_accuracy
 from examples.mnist.data import Digits, add_data_arguments, load_digits
 from examples.mnist.models import RECIPES, accuracy, train, trained
 from torchmem import Imperfections
@@ -101,12 +101,7 @@ def engines(case: Case) -> None:
 
 
 def devices(case: Case) -> None:
-    pulses = np.arange(101)  # a made-up saturating curve, with 2% noise
-    curve = (32 - 30 * np.exp(-pulses / 35)) * (
-        1 + 0.02 * np.random.default_rng(0).normal(size=101)
-    )
-    tabulated = tm.TabulatedMemristor(pulses=pulses, conductance=1e-6 * curve, flux_per_pulse=1e-3)
-    for law in (tm.ArctanMemristor(), tm.HPMemristor(), tabulated):
+    for law in (tm.ArctanMemristor(), tm.HPMemristor()):
         print(f"{law!r}, ODE engine: {case.score(case.convert(memristor=law)):.2f}")
 
 
@@ -226,14 +221,23 @@ SECTIONS = {
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
     add_data_arguments(parser)
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
+    parser.add_argument("--curves", type=Path, nargs=2, metavar=("SET", "RESET"))
+    on_real_devices = {
+        "oxide": real_accuracy.oxide,
+        "measured": lambda digits: real_accuracy.measured(digits, options.curves),
+        "retention": real_accuracy.retention,
+    }
+    names = [*SECTIONS, *on_real_devices]
+    parser.add_argument("--only", nargs="+", choices=names, default=names)
     options = parser.parse_args()
     digits = load_digits(options.data, options.download)
-    case = Case(trained("tanh", digits), digits)
-    print(f"Data: {digits.source}\n784-256-128-10 tanh MLP, digital: {case.score(case.model):.2f}%")
+    print(f"Data: {digits.source}")
+    if set(options.only) & set(SECTIONS):
+        case = Case(trained("tanh", digits), digits)
+        print(f"784-256-128-10 tanh MLP, digital: {case.score(case.model):.2f}%")
     for name in options.only:
         print(f"\n[{name}]", flush=True)
-        SECTIONS[name](case)
+        SECTIONS[name](case) if name in SECTIONS else on_real_devices[name](digits)
 
 
 if __name__ == "__main__":

@@ -41,12 +41,17 @@ def paper_figures(folder: Path) -> None:
     save(figure, folder, "inference")
 
 
-def device_figure(folder: Path) -> None:
-    figure, axes = panels(2, 2, (9, 6.4))
-    for (left, right), law in zip(axes, (tm.ArctanMemristor(), tm.HPMemristor()), strict=True):
-        tm.plot.memductance_curve(law, left)
-        tm.plot.hysteresis(law, ax=right)
-    save(figure, folder, "devices")
+def device_figures(folder: Path) -> None:
+    pictures = {
+        "devices": (tm.ArctanMemristor(), tm.HPMemristor()),
+        "thresholds": (tm.presets.oxide()["memristor"], tm.YakopcicMemristor()),
+    }
+    for name, laws in pictures.items():
+        figure, axes = panels(2, 2, (9, 6.4))
+        for (left, right), law in zip(axes, laws, strict=True):
+            tm.plot.memductance_curve(law, left)
+            tm.plot.hysteresis(law, ax=right)
+        save(figure, folder, name)
 
 
 def chip_figure(folder: Path) -> None:
@@ -68,7 +73,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m examples.figures", description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("figures"), metavar="DIR")
     folder = parser.parse_args(arguments).out
-    for draw in (paper_figures, device_figure, chip_figure):
+    for draw in (paper_figures, device_figures, chip_figure):
         draw(folder)
 
 

@@ -1,0 +1,42 @@
+"""Devices with thresholds, and a noisy, quantised ResNet-18."""
+
+import torch
+
+import torchmem as tm
+from benchmarks import peers
+from benchmarks.case import Case, Cases, row
+
+OXIDE = tm.presets.oxide()
+
+
+def thresholds(cases: Cases) -> None:
+    relu = cases["relu"]
+    common = {"calibration": relu.images[:1000], "seed": 0}
+    flaws = tm.Imperfections(variation=0.1, threshold_variation=0.1, write_noise=0.3)
+    oxide = {"memristor": OXIDE["memristor"], "imperfections": flaws, **common}
+    relu.report("writing the ReLU MLP, oxide device", lambda: relu.convert(**oxide), "≤ 200")
+    net = relu.convert(**oxide)
+    relu.report("  inference", lambda: net(relu.images), "≤ 2")
+    bent = relu.convert(memristor=tm.YakopcicMemristor(), write=False, **common)
+    relu.report("  inference with Yakopcic currents", lambda: bent(relu.images), "≤ 3")
+    relu.report("writing it with presets.oxide()", lambda: relu.convert(**OXIDE, **common))
+    relu.report("drawing it with presets.pcm()", lambda: relu.convert(**tm.presets.pcm()))
+
+
+@torch.no_grad()
+def resnet(_: Cases) -> None:
+    """Random weights and 16 random images of 224×224, since neither changes the work."""
+    from torchvision.models import resnet18
+
+    torch.manual_seed(0)
+    case = Case(resnet18().eval(), torch.randn(16, 3, 224, 224))
+    flaws = tm.Imperfections(read_noise=0.02, dac_bits=8, adc_bits=8)
+    net = case.convert(imperfections=flaws, tile=(256, 256), calibration=case.images, write=False)
+    name = "ResNet-18, read noise, 8-bit converters, tiles"
+    case.report(name, lambda: net(case.images), "< aihwkit, aim 2.5")
+    try:
+        analog = peers.convert(name := "aihwkit, default noisy forward", case.model)
+    except ImportError as error:
+        row(name, "not run", "", str(error))
+    else:
+        case.report(name, lambda: analog(case.images))
