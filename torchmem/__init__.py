@@ -14,6 +14,7 @@ from torchmem.analysis import (
     cost,
     lifetime,
     plot,
+    simulate,
     sweep,
     to_spice,
 )
@@ -44,12 +45,14 @@ from torchmem.memristors import (
 from torchmem.nn import (
     MemristiveConv1d,
     MemristiveConv2d,
+    MemristiveConv3d,
     MemristiveLinear,
     MemristiveSequential,
     ScaledSigmoid,
     Trace,
     configure,
 )
+from torchmem.nn.composites.linear_maps import register_linear
 from torchmem.programming import Programmer, WriteReport
 from torchmem.training import noise_aware
 
@@ -69,6 +72,7 @@ __all__ = [
     "Lifetime",
     "MemristiveConv1d",
     "MemristiveConv2d",
+    "MemristiveConv3d",
     "MemristiveLinear",
     "MemristiveSequential",
     "Memristor",
@@ -96,7 +100,9 @@ __all__ = [
     "noise_aware",
     "plot",
     "presets",
+    "register_linear",
     "set_imperfections",
+    "simulate",
     "stream",
     "summary",
     "sweep",

@@ -147,7 +147,7 @@ class Unbounded(TanhMemristor):
         (lambda: mlp(2, 2).to_memristive(TanhMemristor()), "'0': TanhMemristor has no SPICE form"),
         (lambda: mlp(2, 2, 2, activation=nn.Softshrink).to_memristive(), "Softshrink has no"),
         (lambda: converted(2, 2, read_noise=0.1), "read_noise of layer '0'.*noiseless=True"),
-        (lambda: Functional().to_memristive(exclude="norm"), "forward of Functional"),
+        (lambda: Functional().to_memristive(exclude="norm"), "Functional has 2 circuits"),
         (lambda: nn.Sequential(*mlp(2, 2), nn.MaxPool1d(2)).to_memristive(), r"'1' \(MaxPool1d"),
         (lambda: mlp(2, 2, 2).to_memristive(coupled=False), "'2' starts a second circuit"),
         (lambda: mlp(2, 2), "no memristive layer"),

@@ -248,3 +248,19 @@ def test_to_digital_puts_activations_back_and_keeps_the_names():
     back = tm.to_digital(folded)
     assert relative_error(back(x), folded(x)) < 1e-5
     assert tm.compare(back, folded, x).error < 1e-5
+
+
+@pytest.mark.parametrize("write", [True, False])
+def test_a_sequential_with_two_names_keeps_its_folded_norm(write):
+    shared = nn.Sequential(nn.Linear(4, 4), nn.BatchNorm1d(4), nn.BatchNorm1d(4))
+    model = nn.ModuleList([shared, nn.Sequential(nn.Linear(4, 4), shared)])
+    net = with_statistics(model).to_memristive(write=write, include="all")
+    assert matches(model[1], net[1], torch.randn(3, 4))
+
+
+def test_a_sequential_that_would_be_in_two_circuits_is_coupled_to_neither():
+    shared = mlp(4, 4, 4)
+    model = nn.ModuleList([shared, nn.Sequential(shared, *mlp(4, 4, 4))])
+    net = model.to_memristive()
+    assert [layer.circuit for layer in tm.summary(net).crossbars] == [0, 1, 2, 2]
+    assert all(matches(*pair, torch.randn(3, 4)) for pair in zip(model, net, strict=True))

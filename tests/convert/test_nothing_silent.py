@@ -17,7 +17,7 @@ class Doubled(nn.Linear):
 
 def test_a_layer_that_stays_digital_unasked_warns_and_is_in_the_summary():
     model = nn.Sequential(nn.Embedding(5, 4), nn.Linear(4, 4), Doubled(4, 4), nn.Linear(4, 2))
-    with pytest.warns(tm.DigitalLayerWarning, match=r"'0' \(Embedding\).*'2' \(Doubled\)") as seen:
+    with pytest.warns(tm.DigitalLayerWarning, match=r"'2' \(Doubled\).*'0' \(Embedding\)") as seen:
         net = model.to_memristive()
     assert seen[0].filename == __file__
     found = tm.summary(net)
@@ -44,7 +44,7 @@ def test_a_model_of_any_class_prints_its_summary():
     ("model", "options", "message"),
     [
         (nn.Sequential(nn.ReLU()), {}, "no layer with weights"),
-        (nn.Sequential(nn.LSTM(2, 2)), {}, r"'0' \(LSTM\): LSTM has no crossbar form"),
+        (nn.Sequential(nn.LSTM(2, 2)), {}, r"'0' \(LSTM\): .*include=.all"),
         (mlp(2, 2), {"exclude": nn.Linear}, "nothing in Sequential can be converted"),
         (nn.Sequential(nn.LazyLinear(3)), {}, "layer '0' is lazy"),
         (nn.Linear(2, 2, dtype=torch.cfloat), {}, "real floating-point"),

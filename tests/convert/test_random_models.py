@@ -124,13 +124,14 @@ def test_a_random_model_matches_or_is_refused_by_name(container, parts, write):
     shifted = [name for name, module in model.named_modules() if isinstance(module, Shifted)]
     if net is None:
         assert "nothing in" in refusal
-        assert all(repr(name) in refusal for name in shifted[:8])
+        assert all(repr(name) in refusal for name in shifted[:2])
         weighted = [m for m in model.modules() if isinstance(m, nn.Linear | nn.Conv1d)]
         assert len(weighted) == len(shifted)
         return
     left = [m for m in net.modules() if isinstance(m, nn.Linear | nn.Conv1d)]
     assert len(left) == len(shifted)
-    assert all(repr(name) in str(seen[0].message) for name in shifted[:8])
+    assert all(repr(name) in str(seen[0].message) for name in shifted[:2])
+    assert set(shifted) <= {entry.name for entry in tm.summary(net).digital}
     with torch.no_grad():
         wanted = model.eval()(x.clone())
         for form in (net, copy.deepcopy(net), tm.to_digital(net)):

@@ -93,3 +93,21 @@ def test_what_training_does_not_model_is_named():
         tm.noise_aware(nn.utils.parametrizations.weight_norm(nn.Linear(2, 2)), NOISY)
     with pytest.raises(ValueError, match="no layer"):
         tm.noise_aware(nn.ReLU(), NOISY)
+
+
+@pytest.mark.parametrize("age", [0.0, 1e7])
+def test_training_feels_the_errors_of_a_preset_at_its_age(age):
+    model, x, chip = nn.Conv1d(64, 48, 1), torch.randn(64, 32), tm.presets.pcm()
+    model.bias.data *= 50  # it is digital, and must not set the gain
+    clean, net = model(x).detach(), model.to_memristive(seed=0, **chip)
+    if age:
+        tm.compensate_drift(tm.age(net, age))
+    tm.noise_aware(model, clip=None, age=age, **chip)
+    assert (model(x) - clean).std().item() == pytest.approx((net(x) - clean).std().item(), rel=0.1)
+
+
+def test_an_age_needs_statistics_that_cover_it():
+    with pytest.raises(ValueError, match="come with statistics"):
+        tm.noise_aware(nn.Linear(2, 2), tm.Imperfections(), age=60)
+    with pytest.raises(ValueError, match="measured at ages"):
+        tm.noise_aware(nn.Linear(2, 2), age=60, **tm.presets.rram())

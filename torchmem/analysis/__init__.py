@@ -4,6 +4,7 @@ from torchmem.analysis import plot
 from torchmem.analysis.comparison import Comparison, compare
 from torchmem.analysis.costs import Cost, cost
 from torchmem.analysis.disturbance import Lifetime, lifetime
+from torchmem.analysis.simulation import simulate
 from torchmem.analysis.spice import to_spice
 from torchmem.analysis.sweeps import sweep
 
@@ -15,6 +16,7 @@ __all__ = [
     "cost",
     "lifetime",
     "plot",
+    "simulate",
     "sweep",
     "to_spice",
 ]

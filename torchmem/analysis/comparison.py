@@ -3,19 +3,27 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, is_dataclass
-from types import SimpleNamespace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchmem import _checks
 from torchmem._table import table
 from torchmem._tensors import largest
+from torchmem.convert.parts import take_apart
+from torchmem.convert.redirect import redirected
+from torchmem.nn import MemristiveLinear
+from torchmem.nn.composites.kinds import has_parts, in_parts
 from torchmem.nn.digital import eval_copy
+from torchmem.nn.inputs import Batch, batches, tensors_in
+from torchmem.nn.layer import CrossbarLayer
+from torchmem.nn.links import link_of
 from torchmem.nn.sequential import members_of
+from torchmem.nn.wiring import Wiring
 from torchmem.programming.targets import origins_in
 
 
@@ -58,45 +66,108 @@ class Comparison:
         return f"{table(rows)}\noutput error {self.error:.3g}, relative to the largest output"
 
 
+@dataclass
+class _Gap:
+    """The largest difference so far, and the largest value that it is measured against."""
+
+    difference: float = 0.0
+    scale: float = 0.0
+    seen: bool = False
+
+    def take(self, got: Sequence[Tensor], wanted: Sequence[Tensor]) -> None:
+        if [a.shape for a in got] != [b.shape for b in wanted]:
+            self.difference = math.nan
+            return
+        for ours, theirs in zip(got, wanted, strict=True):
+            ours, theirs = ours.double(), theirs.double()
+            gap = largest((ours - theirs).where(ours != theirs, 0))  # masked logits are −∞ in both
+            self.difference = gap if math.isnan(gap) else max(self.difference, gap)
+            self.scale, self.seen = max(self.scale, largest(theirs.nan_to_num(0, 0, 0))), True
+
+    @property
+    def relative(self) -> float:
+        return self.difference / (self.scale or 1.0) if self.seen else math.nan
+
+
 @torch.no_grad()
 def compare(model: nn.Module, net: nn.Module, x: Any, *more: Any, **keywords: Any) -> Comparison:
     """Run ``model`` and its conversion ``net`` on the same arguments, both in eval mode.
 
     Each gets its own copy of the tensors, and the same random numbers. Nothing is changed.
     ``net`` may also be a copy of ``model`` in which only some parts have been converted.
+
+    ``x`` alone may also be a tuple of arguments, a dict of keyword arguments, or a DataLoader.
     """
+    _checks.module("model", model)
     net = eval_copy(net)
     members = members_of(net)
-    origins = origins_in(model, members, net)
-    model = eval_copy(model)
-    with ExitStack() as hooks:
-        given = [_record(hooks, model.get_submodule(origin.layer)) for origin in origins]
-        wanted = [_record_after(hooks, model, origin.layer, origin.norm) for origin in origins]
-        got = [_record(hooks, member.layer) for member in members]
-        expected, output = (_call(form, (x, *more), keywords) for form in (model, net))
+    origins = origins_in(in_parts(model, net), members, net)
+    model = watched = eval_copy(model)
+    if has_parts(net):  # the layers are watched in parts, but the output is the model's own
+        watched, names = eval_copy(model), {origin.layer for origin in origins}
+        take_apart(watched, names | {name.rpartition(".")[0] for name in names})
+    digital = [watched.get_submodule(origin.layer) for origin in origins]
+    lent = [
+        layer
+        for layer, member in zip(digital, members, strict=True)
+        if isinstance(layer, nn.Linear) and member.origin and member.origin.included
+    ]
+    counts, overall = [0] * len(members), _Gap()
+    gaps = [(_Gap(), _Gap()) for _ in members]
+    for batch in _calls(model, net, x, more, keywords):
+        with ExitStack() as hooks:
+            given = [_record(hooks, layer) for layer in digital]
+            wanted = [_record_after(hooks, watched, o.layer, o.norm) for o in origins]
+            got = [_record(hooks, member.layer) for member in members]
+            with redirected(lent):
+                expected = _call(watched, batch)
+            output = _call(net, batch)
+        expected = expected if watched is model else _call(model, batch)
+        overall.take(list(tensors_in(output)), list(tensors_in(expected)))
+        for at, member in enumerate(members):
+            counts[at] += len(got[at])
+            activation = member.layer._modules.get("activation") or nn.Identity()
+            reference = [activation(y) for y in wanted[at]]
+            inputs = given[at] if len(given[at]) == len(got[at]) else []
+            gaps[at][0].take([y for _, y in got[at]], reference)
+            gaps[at][1].take([_alone(member.layer, signal) for signal, _ in inputs], reference)
+    layers = (
+        LayerComparison(member.name, count, running.relative, alone.relative)
+        for member, count, (running, alone) in zip(members, counts, gaps, strict=True)
+    )
+    return Comparison(tuple(layers), overall.relative)
 
-    layers = []
-    for member, inputs, digital, calls in zip(members, given, wanted, got, strict=True):
-        if not calls or len(calls) != len(digital):
-            layers.append(LayerComparison(member.name, len(calls), math.nan, math.nan))
-            continue
-        activation = member.layer._modules.get("activation") or nn.Identity()
-        reference = [activation(y) for y in digital]
-        alone = [member.layer.forward(signal) for signal, _ in inputs]
-        errors = _relative([y for _, y in calls], reference), _relative(alone, reference)
-        layers.append(LayerComparison(member.name, len(calls), *errors))
-    return Comparison(tuple(layers), _relative(list(_tensors(output)), list(_tensors(expected))))
+
+def _calls(
+    model: nn.Module, net: nn.Module, x: Any, more: tuple[Any, ...], keywords: dict[str, Any]
+) -> Iterator[Batch]:
+    if more or (isinstance(x, tuple) and _runs(model, Batch((x,), keywords))):
+        yield Batch((x, *more), keywords)
+    else:
+        yield from (Batch(b.args, {**b.kwargs, **keywords}) for b in batches(net, x))
 
 
-def _call(module: nn.Module, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-    def own(value: Any) -> Any:
-        return value.clone() if isinstance(value, Tensor) else value
+def _runs(model: nn.Module, batch: Batch) -> bool:
+    """Whether the model takes a tuple as one argument. Its signature often allows both."""
+    try:
+        _call(model, batch)
+    except Exception:  # if the other reading fails too, the user sees that error
+        return False
+    return True
 
+
+def _alone(layer: CrossbarLayer, x: Tensor) -> Tensor:
+    if isinstance(layer, MemristiveLinear) and link_of(layer):
+        return layer.activation(Wiring.alone(layer).drives(x)[0])
+    return layer.forward(x)
+
+
+def _call(module: nn.Module, batch: Batch) -> Any:
     for part in module.modules():
         if isinstance(part, nn.TransformerEncoder):
             part.use_nested_tensor = False  # that path drops the padded positions
     with torch.random.fork_rng(devices=[]):
-        return module(*map(own, arguments), **{key: own(value) for key, value in keywords.items()})
+        return batch.mapped(Tensor.clone).given_to(module)
 
 
 def _record(hooks: ExitStack, module: nn.Module) -> list[tuple[Tensor, Tensor]]:
@@ -119,21 +190,3 @@ def _record_after(hooks: ExitStack, model: nn.Module, layer: str, norm: str | No
     )
     hooks.enter_context(hook)
     return outputs
-
-
-def _tensors(value: Any) -> Iterator[Tensor]:
-    if isinstance(value, Tensor):
-        yield value
-    elif isinstance(value, Mapping | tuple | list):
-        for item in value.values() if isinstance(value, Mapping) else value:
-            yield from _tensors(item)
-    elif isinstance(value, SimpleNamespace) or is_dataclass(value):
-        yield from _tensors(vars(value))
-
-
-def _relative(got: Sequence[Tensor], wanted: Sequence[Tensor]) -> float:
-    if not wanted or [a.shape for a in got] != [b.shape for b in wanted]:
-        return math.nan
-    ours, theirs = (torch.cat([t.double().flatten() for t in part]) for part in (got, wanted))
-    error = largest((ours - theirs).where(ours != theirs, 0))  # masked logits are −∞ in both
-    return error / (largest(theirs.nan_to_num(0, 0, 0)) or 1.0)

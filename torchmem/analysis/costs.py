@@ -12,9 +12,10 @@ from torch import Tensor, nn
 
 from torchmem import _checks
 from torchmem._table import table
-from torchmem.convert.summary import digital_layers
+from torchmem.convert.remainder import digital_layers
 from torchmem.dynamics.inference import in_chunks, infer
 from torchmem.dynamics.power import TOLERANCE, Dissipation, dissipation, dissipation_at_rest
+from torchmem.nn.inputs import batches
 from torchmem.nn.interception import run_intercepted
 from torchmem.nn.sequential import circuits_of
 from torchmem.nn.wiring import Call, Wiring
@@ -154,7 +155,7 @@ def cost(
 
     Args:
         x: A batch, whose first dimension counts the inferences; a 1-D tensor is one inference.
-            For a model with several arguments, a tuple of them.
+            Or a tuple of arguments, a dict of keyword arguments, or a DataLoader.
         neuron_power: Watts that one neuron draws while its circuit runs.
         dac_energy: Joules for one conversion of a signal that enters a circuit.
         adc_energy: Joules for one conversion of a current that leaves a circuit or a tile.
@@ -186,9 +187,11 @@ def cost(
         engine = "closed_form" if circuit.retraces else "ode"
         return infer(circuit, call.samples, engine, every_stage=True, check_input=int)
 
-    run_intercepted(net, x, measure)
-    first = x[0] if isinstance(x, tuple) else x
-    if not (inferences := len(first) if first.ndim > 1 else 1):
+    inferences = 0
+    for batch in batches(net, x):
+        inferences += batch.samples(net)
+        run_intercepted(net, batch, measure)
+    if not inferences:
         raise ValueError("x must hold at least one sample")
     layers = [
         _layer_cost(tally, stage, inferences, rates)

@@ -13,10 +13,11 @@ from torch import Tensor, nn
 
 from torchmem import _checks
 from torchmem._tensors import largest
-from torchmem.chip.wear import Gains, checked_batch, gains_of, keep, precise_circuit
+from torchmem.chip.wear import Gains, checked_batches, gains_of, keep, precise_circuit
 from torchmem.circuit.solver import Solver
 from torchmem.dynamics.integrate import integrate
 from torchmem.dynamics.steady_drift import steady_drift
+from torchmem.nn.inputs import Batch, tensors_in
 from torchmem.nn.interception import run_intercepted
 from torchmem.nn.layer import crossbar_layers
 from torchmem.nn.wiring import Call
@@ -35,11 +36,16 @@ class _Drift:
 
     _unchecked = False
 
-    def __init__(self, net: nn.Module, x: Tensor) -> None:
+    def __init__(self, net: nn.Module, x: list[Batch]) -> None:
         self.net, self._x, self._unchecked = net, x, True
         self.reference, self._shapes = self._run({})
         self._unchecked = False
-        self.start = x.new_zeros(sum(g.numel() for g in self._shapes.values()), dtype=torch.float64)
+        size = sum(gained.numel() for gained in self._shapes.values())
+        self.start = self.reference.new_zeros(size)
+
+    @property
+    def _batches(self) -> list[Batch]:
+        return [Batch((self._x,))] if isinstance(self._x, Tensor) else self._x  # as once pickled
 
     @cached_property
     def first_stride(self) -> float:
@@ -58,11 +64,11 @@ class _Drift:
         """Flux scales per inference."""
         left = self._run(self.gains(state))[1]
         parts = [left[key].flatten() / key[0].memristor.flux_scale for key in self._shapes]
-        return torch.cat(parts) / len(self._x)
+        return torch.cat(parts) / sum(batch.samples(self.net) for batch in self._batches)
 
     def error(self, state: Tensor) -> float:
         output = self._run(self.gains(state))[0]
-        return largest(output - self.reference) / (largest(self.reference) or 1.0)
+        return largest(output - self.reference.flatten()) / (largest(self.reference) or 1.0)
 
     def advance(self, state: Tensor, inferences: float, stops: tuple[float, ...] = ()) -> Tensor:
         return integrate(lambda _, y: inferences * self.rate(y), state, _SOLVER, 0.0, stops)
@@ -81,10 +87,14 @@ class _Drift:
                 total += flux
             return drives
 
-        output = run_intercepted(self.net, self._x, from_gains)
-        if not isinstance(output, Tensor):
-            raise TypeError(f"lifetime needs a model that returns a tensor, got {type(output)}")
-        return output.double(), left
+        outputs = [run_intercepted(self.net, batch, from_gains) for batch in self._batches]
+        values = [y.double().flatten() for y in tensors_in(outputs) if y.is_floating_point()]
+        if not values:
+            kind = type(outputs[0]).__name__
+            raise TypeError(
+                f"lifetime needs a model that returns floating-point tensors, got {kind}"
+            )
+        return torch.cat(values).nan_to_num(math.nan, 0, 0), left  # masked logits stay at −∞
 
 
 @dataclass(frozen=True)
@@ -119,18 +129,19 @@ class Lifetime:
 
 
 @torch.no_grad()
-def lifetime(net: nn.Module, x: Tensor, tolerance: float = 0.01, horizon: float = 1e12) -> Lifetime:
+def lifetime(net: nn.Module, x: Any, tolerance: float = 0.01, horizon: float = 1e12) -> Lifetime:
     """Estimate how many inferences on data like the batch ``x`` the network can take.
 
     Its life ends when an output for ``x`` has moved by ``tolerance`` times the largest output.
-    Read noise, ADCs and drift are left out. ``net`` is not changed.
+    Read noise, ADCs and drift are left out. ``net`` is not changed. ``x`` may also be a tuple of
+    arguments, a dict of keyword arguments, or a DataLoader.
     """
     crossbar_layers(net)
     tolerance, horizon = (
         _checks.positive("tolerance", tolerance),
         _checks.positive("horizon", horizon),
     )
-    drift = _Drift(copy.deepcopy(net), checked_batch(x))
+    drift = _Drift(copy.deepcopy(net), checked_batches(net, x))
     counts, errors, state = [0.0], [0.0], drift.start
     stride = drift.first_stride
     while stride < math.inf and counts[-1] < horizon:

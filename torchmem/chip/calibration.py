@@ -78,7 +78,7 @@ def calibrate(net: M, x: Any, quantile: float = 1.0) -> M:
 
     The largest signal that a layer receives is put at the read voltage and at its DAC's full
     scale, and the largest drive of a layer or tile at its ADC's. ``x`` is a batch as ``net`` takes
-    it, or a tuple of arguments.
+    it, a tuple of arguments, a dict of keyword arguments, or a DataLoader.
 
     With a ``quantile`` such as 0.999, that quantile of the magnitudes takes the place of the
     largest. The few values beyond it are clipped, and all others get finer steps.

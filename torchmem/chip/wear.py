@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from torchmem.circuit.network import Circuit
 from torchmem.dynamics.disturb import disturb, no_gain
 from torchmem.memristors.switching import switches
 from torchmem.nn.handle import Handle
+from torchmem.nn.inputs import Batch, batches, may_be_time_first
 from torchmem.nn.interception import run_intercepted
 from torchmem.nn.layer import CrossbarLayer, crossbar_layers
 from torchmem.nn.wiring import Call
@@ -53,21 +55,35 @@ def keep(gains: Gains) -> None:
         Handle("", layer).store(flux.clamp(0, 1) if switches(layer.memristor) else flux)
 
 
-def checked_batch(x: Tensor) -> Tensor:
-    if not isinstance(x, Tensor):
-        raise TypeError(f"x must be a tensor, got {type(x).__name__}")
-    if x.ndim < 2 or not len(x):
+def checked_batches(net: nn.Module, x: Any) -> list[Batch]:
+    if isinstance(x, Tensor) and (x.ndim < 2 or not len(x)):
         raise ValueError(f"x must be a batch of one or more samples, got shape {tuple(x.shape)}")
-    return x
+    found = list(batches(net, x))
+    if not all(batch.samples(net) for batch in found):
+        raise ValueError("x must be a batch of one or more samples, but it is empty")
+    return found
+
+
+def _one_by_one(net: nn.Module, batch: Batch) -> list[Batch]:
+    """The samples of a batch, or the batch whole where it is not certain how to cut it."""
+    x, *others = (*batch.args, *batch.kwargs.values())
+    if others or not isinstance(x, Tensor) or x.ndim < 2 or may_be_time_first(net):
+        return [batch]
+    return [Batch((one,)) for one in x.split(1)] if batch.args else [batch]
 
 
 @torch.no_grad()
-def stream(net: nn.Module, x: Tensor) -> Any:
+def stream(net: nn.Module, x: Any) -> Any:
     """Run the samples of ``x`` in order, and keep the flux that each leaves. Returns the outputs.
 
     This is the one way of running a network that changes it. It always integrates, in float64,
     whatever the engine. Where Theorem 1 holds, what is left is solver error and is not kept. If a
     sample fails, the network stays as it was before the first.
+
+    ``x`` may also be a tuple of arguments, a dict of keyword arguments, or a DataLoader. The model
+    is called once for each sample of a tensor. Several arguments go into one call, in which each
+    circuit takes its signals in order. Outputs that are not tensors come as a list with an entry
+    for each call, except that a tuple or dict gives the output of its one call.
     """
     crossbar_layers(net)
     gains: Gains = {}
@@ -90,8 +106,13 @@ def stream(net: nn.Module, x: Tensor) -> Any:
                 total += flux
         return [torch.cat(drives) for drives in zip(*rows, strict=True)]
 
-    samples = checked_batch(x).split(1)
+    found = checked_batches(net, x)
+    whole = isinstance(x, tuple | Mapping)
+    samples = found if whole else [one for batch in found for one in _one_by_one(net, batch)]
     label = "streaming (lifetime extrapolates this faster)"
     outputs = _progress.mapped(lambda one: run_intercepted(net, one, in_order), samples, label)
     keep(gains)
-    return torch.cat(outputs) if isinstance(outputs[0], Tensor) else outputs
+    if whole:
+        return outputs[0]
+    shapes = {y.shape[1:] if isinstance(y, Tensor) and y.ndim else None for y in outputs}
+    return torch.cat(outputs) if len(shapes) == 1 and None not in shapes else outputs

@@ -2,29 +2,37 @@
 
 from __future__ import annotations
 
+from inspect import getattr_static
+from typing import Any
+
 from torch import nn
 
 from torchmem.nn import MemristiveLinear, MemristiveSequential
 from torchmem.nn.buffers import STATE
+from torchmem.nn.composites.base import Composite
+from torchmem.nn.composites.kinds import torch_kind
+from torchmem.nn.composites.linear_maps import LinearMap, linear_map_of
 from torchmem.nn.conv import GEOMETRY
-from torchmem.nn.digital import CONVERTIBLE, WEIGHT_HOOKS, forward_fault
+from torchmem.nn.digital import CONVERTIBLE, ON_ONE_CROSSBAR, WEIGHT_HOOKS, forward_fault, settled
 from torchmem.nn.wiring import has_hooks
 
+INCLUDE = 'include="all" puts it on crossbars'
+
+_LOOKUPS = (nn.Embedding, nn.EmbeddingBag)
 _NORMS = (
     *(nn.modules.batchnorm._NormBase, nn.LayerNorm, nn.GroupNorm, nn.RMSNorm),
     nn.PReLU,
 )
 _TORCHS_OWN = {
     *vars(nn.Module()),
-    *GEOMETRY,
-    *("in_features", "out_features", "transposed", "output_padding", "parametrizations"),
-    "_reversed_padding_repeated_twice",
+    *("in_features", "out_features", "parametrizations"),
     *(
         name + suffix
         for name in ("weight", "bias")
         for suffix in ("", "_orig", "_mask", "_g", "_v", "_u")
     ),
 }
+_A_CONVOLUTIONS = {*GEOMETRY, "transposed", "output_padding", "_reversed_padding_repeated_twice"}
 _A_CROSSBARS = {*STATE, "activation", "memristor", "differential"} | (
     set(dir(MemristiveLinear)) - set(dir(nn.Linear))
 )
@@ -38,27 +46,72 @@ def additions(module: nn.Module, base: type[nn.Module]) -> list[str]:
     return [name for name in added if not name.startswith("_") and name not in _HARMLESS_METHODS]
 
 
-def why_digital(module: nn.Module) -> str | None:
-    """Why ``module`` does not become a crossbar, or None if it does."""
-    for base in CONVERTIBLE:
-        if isinstance(module, base):
-            if added := forward_fault(module, base) or additions(module, base):
-                name = type(module).__name__
-                return added if isinstance(added, str) else f"{name} adds {', '.join(added)}"
-            if taken := _A_CROSSBARS.intersection(own_attributes(module)):
-                return f"its attribute {min(taken)!r} has a name that a crossbar needs; rename it"
-            return None if all(module.weight.shape) else "it is empty"
-    if isinstance(module, nn.MultiheadAttention):
-        return "attention computes with its projection weights itself, without calling a layer"
+def static_methods(module: nn.Module, base: type[nn.Module]) -> list[str]:
+    """Those of its ``additions`` that need no layer, so that a crossbar can take them over."""
+    added = additions(module, base)
+    return [name for name in added if isinstance(getattr_static(module, name), staticmethod)]
+
+
+def why_digital(module: Any, included: bool = False) -> str | None:
+    """Why ``module`` does not become one or more crossbars, or None if it does."""
+    if linear_map := linear_map_of(module):
+        taken = _taken_name(carried_by_linear_map(module, linear_map))
+        return taken or (None if linear_map_of(module, included) else f"it is linear; {INCLUDE}")
+    if isinstance(module, Composite):
+        return "they are added to a signal, which is no matrix product"
+    base = next((kind for kind in ON_ONE_CROSSBAR if isinstance(module, kind)), torch_kind(module))
+    if base is None:
+        return _why_no_crossbar(module)
+    name, static = type(module).__name__, static_methods(module, base)
+    if fault := forward_fault(module, base):
+        return fault + "; if it is linear, see register_linear" * (base is nn.Linear)
+    # Parametrizing a weight adds a property to the layer's class.
+    derived: Any = [] if base in ON_ONE_CROSSBAR else module._modules.get("parametrizations") or []
+    kept = {*static, *derived} - {"bias_k", "bias_v"}
+    if added := [method for method in additions(module, base) if method not in kept]:
+        return f"{name} adds {', '.join(added)}"
+    if base in ON_ONE_CROSSBAR:
+        if taken := _taken_name([*own_attributes(module), *static]):
+            return taken
+        if not all(settled(module).weight.shape):
+            return "it is empty"
+    if included or (base in CONVERTIBLE and not static):
+        return None
+    if base is nn.MultiheadAttention:
+        return f"attention converts only on request; {INCLUDE}"
+    return f"{name} converts only on request; {INCLUDE}"
+
+
+def _taken_name(names: list[str]) -> str | None:
+    taken = _A_CROSSBARS.intersection(names)
+    if not taken:
+        return None
+    return f"its attribute {min(taken)!r} has a name that a crossbar needs; rename it"
+
+
+def carried_by_linear_map(layer: nn.Module, linear_map: LinearMap) -> list[str]:
+    """What the layer keeps as a crossbar: all but the weights, which the crossbar stands for."""
+    weighted = [name for name, part in layer.named_children() if list(part.parameters())]
+    gone = {*layer._parameters, *weighted, linear_map.weight, linear_map.bias}
+    return [name for name in own_attributes(layer) if name not in gone]
+
+
+def is_lookup_or_norm(module: nn.Module) -> bool:
+    return isinstance(module, (*_LOOKUPS, *_NORMS))
+
+
+def _why_no_crossbar(module: nn.Module) -> str:
     if isinstance(module, nn.modules.batchnorm._BatchNorm):
         return "a batch norm is folded in only straight after a layer in a Sequential"
     if type(module).__module__.startswith("torch.ao."):
         return "it is quantized; convert the floating-point model"
     if isinstance(module, _NORMS):
         return "it scales each element, which is no matrix product"
+    if isinstance(module, _LOOKUPS):
+        return "it looks rows up, which is no matrix product"
     if type(module).__module__.startswith("torch.nn."):
         return f"{type(module).__name__} has no crossbar form"
-    return "its own weights are not those of a Linear, Conv1d or Conv2d"
+    return "its own code uses these weights; if it is linear, see register_linear"
 
 
 def is_plain_sequential(module: nn.Module) -> bool:
@@ -76,7 +129,9 @@ def is_observed(module: nn.Module) -> bool:
 def own_attributes(layer: nn.Module) -> list[str]:
     """What a user has hung on a linear or convolutional layer, and its crossbar must keep."""
     names = [*vars(layer), *layer._parameters, *layer._buffers, *layer._modules]
-    return [name for name in names if name not in _TORCHS_OWN]
+    # What is geometry on a convolution is the user's own on a layer that was a linear map.
+    usual = _TORCHS_OWN | (_A_CONVOLUTIONS if isinstance(layer, nn.modules.conv._ConvNd) else set())
+    return [name for name in names if name not in usual]
 
 
 def can_be_adopted(module: nn.Module) -> bool:

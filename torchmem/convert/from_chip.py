@@ -9,12 +9,14 @@ from typing import Any
 import torch
 from torch import nn
 
+from torchmem.convert.chains import UNTRACED
 from torchmem.convert.in_place import become, release
+from torchmem.convert.parts import put_together
 from torchmem.convert.rewrite import ANCHOR, LEFT_DIGITAL
-from torchmem.nn import MemristiveConv1d, MemristiveLinear, MemristiveSequential
+from torchmem.convert.saving import remove_checkpoint_hooks
+from torchmem.nn import MemristiveLinear, MemristiveSequential
 from torchmem.nn.activations import is_inert
-from torchmem.nn.checkpoint import check_fit
-from torchmem.nn.conv import GEOMETRY, MemristiveConv
+from torchmem.nn.conv import CONVOLUTIONS, GEOMETRY, MemristiveConv
 from torchmem.nn.digital import eval_copy
 from torchmem.nn.handle import Handle, handles_of
 from torchmem.nn.layer import crossbar_layers
@@ -41,13 +43,12 @@ def to_digital(net: nn.Module) -> Any:
             if isinstance(layer, MemristiveLinear) and not is_inert(layer.activation):
                 plain = nn.Sequential(plain, layer.activation)
             become(layer, plain, handle.carried)
+        put_together(model)
     for module in model.modules():
-        for name in ("extra_repr", LEFT_DIGITAL):
+        for name in ("extra_repr", LEFT_DIGITAL, UNTRACED):
             vars(module).pop(name, None)
         module._parameters.pop(ANCHOR, None)
-        hooks = module._load_state_dict_pre_hooks
-        for key in [key for key, hook in hooks.items() if getattr(hook, "hook", 0) is check_fit]:
-            del hooks[key]
+        remove_checkpoint_hooks(module)
     return model.eval()
 
 
@@ -56,7 +57,7 @@ def _plain(handle: Handle) -> nn.Module:
     # On the meta device, torch draws no initial weights from the global generator.
     plain: nn.Module
     if isinstance(layer, MemristiveConv):
-        kind = nn.Conv1d if isinstance(layer, MemristiveConv1d) else nn.Conv2d
+        kind = next(kind for kind, ours in CONVOLUTIONS.items() if isinstance(layer, ours))
         plain = kind(**{name: getattr(layer, name) for name in GEOMETRY}, device="meta")
     else:
         plain = nn.Linear(weight.shape[1], weight.shape[0], device="meta")

@@ -44,6 +44,11 @@ def become(module: nn.Module, replacement: nn.Module, carried: Collection[str]) 
     module.__dict__ = extras | new
 
 
+def recast(module: nn.Module, kind: type[nn.Module]) -> None:
+    """Change the class of a module whose attributes already suit the new one."""
+    module.__class__ = kind
+
+
 def adopt(sequential: Any, settings: Settings) -> None:
     """Make an ``nn.Sequential`` a ``MemristiveSequential``, keeping its hooks and attributes."""
     sequential.__class__ = MemristiveSequential

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import dis
+import inspect
 from collections import Counter
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Collection, Iterator
+from functools import cache, partial
+from itertools import pairwise
 from types import CodeType, FunctionType, MethodType
+from typing import Any
 
 from torch import nn
 
@@ -53,9 +57,13 @@ def unregistered_modules(model: nn.Module) -> Iterator[tuple[str, nn.Module]]:
                 yield f"{name}.{attribute}".lstrip("."), value
 
 
-def refuse_closures(model: nn.Module) -> None:
-    """A function is not copied with its model, so it would go on calling the digital layers."""
-    holders = {m for m in model.modules() if any(isinstance(p, CONVERTIBLE) for p in m.modules())}
+def refuse_closures(model: nn.Module, also: Collection[nn.Module] = ()) -> None:
+    """A function is not copied with its model, so it would go on calling the digital layers.
+
+    ``also`` are layers that convert besides the usual ones.
+    """
+    layers = {*also, *(module for module in model.modules() if isinstance(module, CONVERTIBLE))}
+    holders = {module for module in model.modules() if not layers.isdisjoint(module.modules())}
     for name, module in model.named_modules():
         for attribute, value in _attributes(module):
             if isinstance(value, FunctionType) and any(
@@ -85,16 +93,75 @@ def names_in_forward(module: nn.Module) -> set[str]:
     needs an input that conversion does not have. A name proves little, so they only ever lead to
     a warning or to a harmless precaution.
     """
-    names: set[str] = set()
-    pending = ["forward"]
+    return {name for method in _reached(module) for name in _names(method.__code__)}
+
+
+def _method(module: nn.Module, name: str) -> FunctionType | None:
+    """The function behind a method that the user wrote."""
+    method: Any = getattr(type(module), name, None)
+    method = inspect.unwrap(method) if isinstance(method, FunctionType) else None
+    if isinstance(method, FunctionType) and not (method.__module__ or "").startswith("torch."):
+        return method
+    return None
+
+
+def _reached(module: nn.Module) -> list[FunctionType]:
+    """A user's ``forward``, and the methods that it names."""
+    methods, seen, pending = [], {"forward"}, ["forward"]
     while pending:
-        method = getattr(type(module), pending.pop(), None)
-        method = getattr(method, "__wrapped__", method)
-        if isinstance(method, FunctionType) and not method.__module__.startswith("torch."):
-            new = set(_names(method.__code__)) - names
-            names |= new
+        if method := _method(module, pending.pop()):
+            methods.append(method)
+            new = set(_names(method.__code__)) - seen
+            seen |= new
             pending += new
-    return names
+    return methods
+
+
+def mentions_linear(module: nn.Module) -> bool:
+    """Whether its ``forward``, or a function that this names, may call ``F.linear``."""
+    for method in _reached(module):
+        names = set(_names(method.__code__))
+        helpers = (method.__globals__.get(name) for name in names)
+        codes = [helper.__code__ for helper in helpers if isinstance(helper, FunctionType)]
+        if "linear" in names.union(*map(_names, codes)):
+            return True
+    return False
+
+
+def layers_only_read(module: nn.Module) -> set[str]:
+    """The children whose ``weight`` its ``forward`` takes, and that it never calls or hands on."""
+    uses: dict[str, set[str]] = {}
+    for method in _reached(module):
+        for name, attribute in _attribute_uses(method.__code__):
+            uses.setdefault(name, set()).add(attribute)
+    if {"children", "modules", "named_children", "named_modules"} & uses.keys():
+        return set()
+    harmless = {"weight", "bias", "in_features", "out_features"}
+    return {name for name, read in uses.items() if "weight" in read and read <= harmless}
+
+
+@cache
+def _attribute_uses(code: CodeType) -> list[tuple[str, str]]:
+    """Each attribute that is read, with the attribute that is read of it in turn, or else ''."""
+    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+    loads = [step.argval if step.opname in ("LOAD_ATTR", "LOAD_METHOD") else "" for step in steps]
+    inner = (constant for constant in code.co_consts if isinstance(constant, CodeType))
+    uses = [(name, following) for name, following in pairwise(loads) if name]
+    return uses + [use for constant in inner for use in _attribute_uses(constant)]
+
+
+def is_used_apart(model: nn.Module, layer: nn.Module, norm: nn.Module) -> bool:
+    """Whether a method besides ``forward`` may call one of the two without the other."""
+    for owner in model.modules():
+        keys = {key for key, child in owner._modules.items() if child in (layer, norm)}
+        reached = _reached(owner) if keys else []
+        for name in dir(type(owner)) if keys else ():
+            method = _method(owner, name)
+            if method and method not in reached:
+                called = {key for key, of_it in _attribute_uses(method.__code__) if not of_it}
+                if len(keys & called) == 1:
+                    return True
+    return False
 
 
 def _names(code: CodeType) -> Iterator[str]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from fnmatch import fnmatchcase
 from typing import Any
@@ -37,7 +37,7 @@ class LayerOptions:
     gain: float | None = None
     differential: bool = True
     fold_batch_norm: bool = True
-    coupled: bool = True
+    coupled: bool | str = True
     imperfections: Imperfections | None = None
     tile: tuple[int, int] | None = None
     mapping: str = "centred"
@@ -49,8 +49,11 @@ class LayerOptions:
         checked_memristor(self.memristor)
         for name in ("epsilon", "gain"):
             _checks.optional_positive(name, getattr(self, name))
-        for name in ("differential", "fold_batch_norm", "coupled", "digital_bias"):
+        for name in ("differential", "fold_batch_norm", "digital_bias"):
             _checks.flag(name, getattr(self, name))
+        if not isinstance(self.coupled, bool) and self.coupled != "trace":
+            kind = ValueError if isinstance(self.coupled, str) else TypeError
+            raise kind(f'coupled must be True or False, or "trace", got {self.coupled!r}')
         if self.imperfections is not None:
             checked_imperfections(self.imperfections)
         object.__setattr__(self, "tile", checked_tile(self.tile, self.differential))
@@ -74,7 +77,7 @@ class LayerOptions:
     def shares_signal_with(self, other: LayerOptions) -> bool:
         """Whether layers with these two sets of options can run under one block signal."""
         same_skew = self.flaws.timing_skew == other.flaws.timing_skew
-        return self.coupled and same_skew and self.settings == other.settings
+        return bool(self.coupled) and same_skew and self.settings == other.settings
 
     def changed(self, changes: Mapping[str, Any], also_known: Iterable[str] = ()) -> LayerOptions:
         own = [option.name for option in fields(self) if option.name != "settings"]
@@ -83,11 +86,27 @@ class LayerOptions:
         return replace(self, settings=settings, **{k: v for k, v in changes.items() if k in own})
 
 
-def select(model: nn.Module, selector: Selector, argument: str) -> set[str]:
-    """The names of the selected modules and of all inside them, under every name that they have."""
+def select(
+    model: nn.Module, selector: Selector, argument: str, parts: Collection[str] = ()
+) -> set[str]:
+    """The names of the selected modules and of all inside them, under every name that they have.
+
+    ``parts`` are the names of layers that the conversion is going to make. The name of a parameter
+    selects its module without what is inside it.
+    """
     modules = dict(model.named_modules(remove_duplicate=False))
+    others: set[str] = set()
     if isinstance(selector, str):
-        hits = [m for name, m in modules.items() if name == selector or fnmatchcase(name, selector)]
+
+        def matches(name: str) -> bool:
+            return name == selector or fnmatchcase(name, selector)
+
+        hits = [module for name, module in modules.items() if matches(name)]
+        others = set(filter(matches, parts))
+        if not hits and not others:
+            named = filter(matches, dict(model.named_parameters(remove_duplicate=False)))
+            owners = {modules[name.rpartition(".")[0]] for name in named}
+            others = {name for name, module in modules.items() if module in owners}
     elif isinstance(selector, type):
         hits = [module for module in modules.values() if isinstance(module, selector)]
     elif isinstance(selector, nn.Module):
@@ -95,24 +114,37 @@ def select(model: nn.Module, selector: Selector, argument: str) -> set[str]:
     else:
         raise TypeError(f"{argument} takes names, module classes or modules, got {selector!r}")
     # A class may stand in a list meant for many models; a name that finds nothing is a mistake.
-    if not hits and not isinstance(selector, type):
+    if not hits and not others and not isinstance(selector, type):
         names = [name for name, module in modules.items() if name and module._parameters]
         shown = ", ".join(map(repr, names[:12])) + (", …" if len(names) > 12 else "")
         raise ValueError(
             f"{argument}: the model has no module {selector!r}; its layers are {shown}"
         )
     inside = {part for module in hits for part in module.modules()}
-    return {name for name, module in modules.items() if module in inside}
+    found = {name for name, module in modules.items() if module in inside}
+    return found | others | {name for name in parts if name.rpartition(".")[0] in found}
 
 
-def excluded_names(model: nn.Module, exclude: Selector | Iterable[Selector]) -> set[str]:
-    single = isinstance(exclude, str | type | nn.Module) or not isinstance(exclude, Iterable)
-    selectors: Any = [exclude] if single else exclude
-    return {name for selector in selectors for name in select(model, selector, "exclude")}
+def selected_names(
+    model: nn.Module,
+    given: Selector | Iterable[Selector],
+    argument: str,
+    parts: Collection[str] = (),
+) -> set[str]:
+    single = isinstance(given, str | type | nn.Module) or not isinstance(given, Iterable)
+    selectors: Any = [given] if single else given
+    return {name for selector in selectors for name in select(model, selector, argument, parts)}
+
+
+def included_names(model: nn.Module, include: Selector | Iterable[Selector]) -> set[str]:
+    return selected_names(model, model if include == "all" else include, "include")
 
 
 def options_by_name(
-    model: nn.Module, common: LayerOptions, per_layer: Mapping[Selector, Mapping[str, Any]]
+    model: nn.Module,
+    common: LayerOptions,
+    per_layer: Mapping[Selector, Mapping[str, Any]],
+    parts: Collection[str] = (),
 ) -> dict[str, LayerOptions]:
     """Each module's options. Where several entries of ``per_layer`` apply, the later one wins."""
     if not isinstance(per_layer, Mapping) or not all(
@@ -120,8 +152,9 @@ def options_by_name(
     ):
         raise TypeError(f"per_layer must be like {{'fc1': {{'gain': 1.0}}}}, got {per_layer!r}")
     options = {name: common for name, _ in model.named_modules(remove_duplicate=False)}
+    options |= dict.fromkeys(parts, common)
     for selector, changes in per_layer.items():
         common.changed(changes)  # a mistake shows even if a class selects nothing
-        for name in select(model, selector, "per_layer"):
+        for name in select(model, selector, "per_layer", parts):
             options[name] = options[name].changed(changes)
     return options

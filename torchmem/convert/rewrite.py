@@ -3,32 +3,36 @@
 from __future__ import annotations
 
 from collections import OrderedDict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
 from torch import nn
 
 from torchmem import _checks
+from torchmem.convert.chains import norms_after_layers
 from torchmem.convert.eligibility import (
     can_be_adopted,
     is_observed,
     is_plain_sequential,
     own_attributes,
+    static_methods,
     why_digital,
 )
 from torchmem.convert.in_place import adopt, become
 from torchmem.convert.inspection import count_references, names_in_forward
 from torchmem.convert.options import LayerOptions
+from torchmem.convert.parts import take_apart
 from torchmem.errors import AccuracyWarning
-from torchmem.nn import MemristiveConv1d, MemristiveConv2d, MemristiveLinear, MemristiveSequential
+from torchmem.nn import MemristiveLinear, MemristiveSequential
 from torchmem.nn.activations import is_inert, neuron_fault
 from torchmem.nn.callers import AnnounceChildren
-from torchmem.nn.conv import GEOMETRY
-from torchmem.nn.digital import can_fold
+from torchmem.nn.composites.base import Composite
+from torchmem.nn.conv import CONVOLUTIONS, GEOMETRY
+from torchmem.nn.digital import ON_ONE_CROSSBAR, can_fold, weights_of
 from torchmem.nn.handle import Handle
 from torchmem.nn.layer import CrossbarLayer, Origin
-from torchmem.nn.sequential import members_of
+from torchmem.nn.sequential import in_two_circuits, members_of
 from torchmem.nn.settings import set_own_settings
 
 LEFT_DIGITAL = "_torchmem_left_digital"
@@ -47,20 +51,27 @@ class Rewrite:
     net: nn.Module
     options: dict[str, LayerOptions]
     excluded: set[str]
+    included: set[str]
 
     def run(self) -> int:
         """Returns the number of crossbars."""
+        take_apart(self.net, self.included, self.excluded)
         self._modules = dict(self.net.named_modules())
         self._references = count_references(self.net)
         self._mark_digital()
         layers = {
             name: module
             for name, module in self._modules.items()
-            if not hasattr(module, LEFT_DIGITAL) and why_digital(module) is None
+            if isinstance(module, ON_ONE_CROSSBAR)
+            and not hasattr(module, LEFT_DIGITAL)
+            and why_digital(module, name in self.included) is None
         }
         norms = self._fold_norms(set(layers.values()))
+        traced = self._fold_traced_norms({m: name for name, m in layers.items() if m not in norms})
         for name, module in layers.items():
-            blank = self._blank(name, module, norms.get(module))
+            included = name in self.included
+            origin = Origin(name, norms.get(module) or traced.get(module), included=included)
+            blank = self._blank(module, replace(origin, traced=module in traced))
             become(module, blank.layer, blank.carried)
         if layers:
             for name, module in reversed(self._modules.items()):
@@ -73,6 +84,9 @@ class Rewrite:
                 _keep_layers_called(module)
                 _suit_forward(module)
             self._compact_root()
+            for handle in (Handle("", layer) for layer in in_two_circuits(self.net)):
+                assert handle.origin is not None
+                handle.place(handle.origin, standalone=True, carried=handle.carried)
             for member in members_of(self.net):
                 member.neuron.requires_grad_(False)  # now a fixed part of the chip
         return len(layers)
@@ -81,8 +95,9 @@ class Rewrite:
         for name, module in self._modules.items():
             if name in self.excluded:
                 setattr(module, LEFT_DIGITAL, EXCLUDED)
-            elif isinstance(module, nn.MultiheadAttention):
-                setattr(module.out_proj, LEFT_DIGITAL, why_digital(module))
+            if isinstance(module, nn.MultiheadAttention) and not isinstance(module, Composite):
+                why = vars(module).get(LEFT_DIGITAL) or why_digital(module)
+                setattr(module.out_proj, LEFT_DIGITAL, why)
             elif isinstance(module, nn.utils.parametrize.ParametrizationList):
                 for part in module.modules():  # it computes a weight, and not a signal
                     setattr(part, LEFT_DIGITAL, "part of a parametrization")
@@ -94,23 +109,42 @@ class Rewrite:
             prefix = f"{name}." if name else ""
             children: Any = list(module._modules.items()) if is_plain_sequential(module) else []
             for (before, layer), (key, norm) in pairwise(children):
-                if (
-                    layer in layers
-                    and self._is_private(layer)
-                    and self.options[prefix + before].fold_batch_norm
-                    and can_fold(layer, norm)
-                    and not (is_observed(norm) or hasattr(norm, LEFT_DIGITAL))
-                ):
+                if layer in layers and self._folds(prefix + before, layer, norm):
                     norms[layer] = prefix + key
                     module._modules[key] = nn.Identity().eval()
         return norms
+
+    def _fold_traced_norms(self, layers: dict[nn.Module, str]) -> dict[nn.Module, str]:
+        """The same for the norms that a ``forward`` calls, after layers that asked for tracing."""
+        layers = {m: name for m, name in layers.items() if self.options[name].coupled == "trace"}
+        names, norms = {module: name for name, module in self._modules.items()}, {}
+        for layer, norm in list(norms_after_layers(self.net)) if layers else ():
+            alone = layer in layers and self._references[norm] == 1
+            if alone and self._folds(layers[layer], layer, norm):
+                norms[layer] = names[norm]
+                owner, _, key = names[norm].rpartition(".")
+                self._modules[owner]._modules[key] = nn.Identity().eval()
+        return norms
+
+    def _folds(self, name: str, layer: nn.Module, norm: nn.Module) -> bool:
+        return (
+            self._is_private(layer)
+            and self.options[name].fold_batch_norm
+            and can_fold(layer, norm)
+            and not (is_observed(norm) or hasattr(norm, LEFT_DIGITAL))
+        )
 
     def _is_private(self, layer: nn.Module) -> bool:
         """Whether only the next module sees the layer's output."""
         return self._references[layer] <= 1 and not is_observed(layer)
 
-    def _blank(self, name: str, digital: Any, norm: str | None) -> Handle:
+    def _blank(self, digital: Any, origin: Origin) -> Handle:
+        name, norm = origin.layer, origin.norm
+        base = next(kind for kind in ON_ONE_CROSSBAR if isinstance(digital, kind))
+        vars(digital).update({key: getattr(digital, key) for key in static_methods(digital, base)})
         options, weight = self.options[name], digital.weight
+        if weight.is_meta:
+            weights_of(digital, None, name)  # refuses it, before a blank is made that has no state
         biased = digital.bias is not None or norm is not None
         arguments = {
             "bias": biased and not options.digital_bias,
@@ -123,12 +157,12 @@ class Rewrite:
         if isinstance(digital, nn.Linear):
             layer = MemristiveLinear(weight.shape[1], weight.shape[0], **arguments)
         else:
-            kind = MemristiveConv1d if isinstance(digital, nn.Conv1d) else MemristiveConv2d
-            layer = kind(**{key: getattr(digital, key) for key in GEOMETRY}, **arguments)
+            geometry = {key: getattr(digital, key) for key in GEOMETRY}
+            layer = CONVOLUTIONS[base](**geometry, **arguments)
         around = self.options[name.rpartition(".")[0]]
         standalone = self._references[digital] > 1 or not options.shares_signal_with(around)
         handle = Handle(name, layer.eval())
-        handle.place(Origin(name, norm), standalone, tuple(own_attributes(digital)))
+        handle.place(origin, standalone, tuple(own_attributes(digital)))
         handle.refit(tile=options.tile, mapping=options.mapping, gain=options.gain)
         handle.refit(statistics=options.statistics)
         if biased and options.digital_bias:

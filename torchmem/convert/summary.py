@@ -2,24 +2,33 @@
 
 from __future__ import annotations
 
+import math
 import weakref
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor, nn
 
+from torchmem import _checks
 from torchmem._table import table
-from torchmem.convert.eligibility import why_digital
-from torchmem.convert.inspection import unregistered_modules
+from torchmem.convert import remainder
+from torchmem.convert.chains import UNTRACED
 from torchmem.convert.provenance import writing_notes
-from torchmem.convert.rewrite import LEFT_DIGITAL
+from torchmem.convert.remainder import DigitalEntry, digital_layers
+from torchmem.convert.rewrite import EXCLUDED
 from torchmem.dynamics.wired_transient import MOST_MEMRISTORS
+from torchmem.errors import DigitalLayerWarning
 from torchmem.nn.activations import is_inert
+from torchmem.nn.handle import handles_of
 from torchmem.nn.hardware import OUT_OF_RANGE, STUCK
 from torchmem.nn.layer import CrossbarLayer
-from torchmem.nn.sequential import circuits_of, members_of
+from torchmem.nn.sequential import circuits_of
 from torchmem.nn.wiring import Wiring
+
+_KINDS = 4  # named in the one line on norms and embeddings
+_PRINTED_WITH_THE_MODEL = 12  # crossbars; torch's own list of the modules follows anyway
 
 
 @dataclass(frozen=True)
@@ -33,6 +42,8 @@ class CrossbarEntry:
         folded: The name of the batch norm that is folded in, or None.
         tiles: How many arrays the layer is split over.
         stuck, out_of_range: How many such cells the last write found.
+        weights: How many it holds, without the bias.
+        dac_bits, adc_bits: Of the converters at its input and its output; None where it has none.
     """
 
     name: str
@@ -48,29 +59,32 @@ class CrossbarEntry:
     tiles: int
     stuck: int
     out_of_range: int
+    weights: int = 0
+    dac_bits: int | None = None
+    adc_bits: int | None = None
 
     @property
     def memristors(self) -> int:
         return self.rows * self.columns
 
 
-@dataclass(frozen=True)
-class DigitalEntry:
-    """A layer whose weights are not on a crossbar."""
-
-    name: str
-    kind: str
-    parameters: int
-    reason: str
-
-
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """Prints as a table. ``notes`` say what a reader should know of how the chip is simulated."""
+    """Prints as a table. ``notes`` say what a reader should know of how the chip is simulated.
+
+    Attributes:
+        idle: Crossbars that never run, because the model computes with their weights digitally.
+    """
 
     crossbars: tuple[CrossbarEntry, ...]
     digital: tuple[DigitalEntry, ...]
     notes: tuple[str, ...] = ()
+    idle: tuple[DigitalEntry, ...] = ()
+
+    @property
+    def share(self) -> float:
+        """Of the weights in matrix products, the fraction on crossbars that run."""
+        return _share(sum(layer.weights for layer in self.crossbars), self.digital, self.idle)
 
     @property
     def memristors(self) -> int:
@@ -82,12 +96,44 @@ class Summary:
         return sum(layer.pulses or 0 for layer in self.crossbars)
 
     def __repr__(self) -> str:
+        return self._report(len(self.crossbars))
+
+    def _report(self, most: int) -> str:
+        """With the table of crossbars only if there are at ``most`` so many."""
+        circuits = len({layer.circuit for layer in self.crossbars})
+        lines = [] if math.isnan(self.share) else [_headline(self.share)]
+        lines.append(
+            f"{_counted(len(self.crossbars), 'crossbar')} in {_counted(circuits, 'circuit')}, "
+            f"with {self.memristors:,} memristors."
+        )
+        lines += [*self._remainder(), *self.notes]
+        fits = len(self.crossbars) <= most
+        return "\n".join(
+            [*lines, self._table() if fits else "torchmem.summary(net) lists the crossbars."]
+        )
+
+    def _remainder(self) -> Iterator[str]:
+        for group in remainder.by_reason((*self.digital, *self.idle)):
+            weights = _counted(sum(entry.weights for entry in group), "weight")
+            yield f"Digital: {weights} in {remainder.named(group)}: {group[0].reason}."
+        if rest := [entry for entry in self.digital if not entry.weights]:
+            kinds = Counter(
+                entry.kind + " (excluded)" * (entry.reason == EXCLUDED) for entry in rest
+            )
+            shown = ", ".join(f"{count} {kind}" for kind, count in kinds.most_common(_KINDS))
+            shown += ", …" * (len(kinds) > _KINDS)
+            parameters = _counted(sum(entry.parameters for entry in rest), "parameter")
+            yield f"Digital, and no matrix product: {parameters} in {shown}."
+
+    def _table(self) -> str:
         rows = [
             {
                 "crossbar": layer.name or "(model)",
                 "kind": layer.kind + (f" + batch norm {layer.folded}" if layer.folded else ""),
                 "neuron": layer.neuron,
                 "circuit": layer.circuit,
+                "DAC bits": layer.dac_bits,
+                "ADC bits": layer.adc_bits,
                 "array": f"{layer.rows}x{layer.columns}",
                 "tiles": layer.tiles,
                 "memristors": layer.memristors,
@@ -99,24 +145,42 @@ class Summary:
             }
             for layer in self.crossbars
         ]
-        for column, usual in (("tiles", 1), ("stuck", 0), ("out of range", 0)):
+        optional = {"DAC bits": None, "ADC bits": None, "tiles": 1, "stuck": 0, "out of range": 0}
+        for column, usual in optional.items():
             if all(row[column] == usual for row in rows):
                 rows = [{key: row[key] for key in row if key != column} for row in rows]
-        lines = [table(rows)]
-        if self.digital:
-            rows = [
-                {
-                    "digital": layer.name or "(model)",
-                    "kind": layer.kind,
-                    "parameters": layer.parameters,
-                    "why": layer.reason,
-                }
-                for layer in self.digital
-            ]
-            lines.append(table(rows))
-        left = sum(layer.parameters for layer in self.digital)
-        lines.append(f"{self.memristors:,} memristors; {left:,} parameters stay digital")
-        return "\n".join([*lines, *self.notes])
+        return table(rows)
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _share(held: int, digital: Sequence[DigitalEntry], idle: Sequence[DigitalEntry]) -> float:
+    total = held + sum(entry.weights for entry in digital)
+    return (held - sum(entry.weights for entry in idle)) / total if total else math.nan
+
+
+def _headline(share: float) -> str:
+    percent = min(round(100 * share, 1), 100 if share == 1 else 99.9)  # 100 only if it is all
+    return f"{percent:g}% of the weights in matrix products are on crossbars."
+
+
+def warn_of_remainder(net: nn.Module, matrices_only: bool) -> None:
+    """Name what stays digital although nobody asked for that."""
+    digital = digital_layers(net)
+    left = [entry for entry in remainder.unasked(digital) if entry.weights or not matrices_only]
+    if not left:
+        return
+    idle = list(remainder.idle_crossbars(net))
+    share = _share(sum(handle.weight_count for handle in handles_of(net)), digital, idle)
+    accept = "Name layers in exclude=[...] to accept that"
+    if not any(entry.weights for entry in (*left, *idle)):
+        accept = 'Pass include="all", or name them in exclude=[...], to accept that'
+    _checks.warn(
+        f"{_headline(share)} These stay digital: {remainder.listing([*left, *idle])}. {accept}",
+        DigitalLayerWarning,
+    )
 
 
 def summary(net: nn.Module) -> Summary:
@@ -139,9 +203,23 @@ def summary(net: nn.Module) -> Summary:
                     tiles=len(member.tiling),
                     stuck=_count(layer.faults, STUCK),
                     out_of_range=_count(layer.faults, OUT_OF_RANGE),
+                    weights=member.weight_count,
+                    dac_bits=member.flaws.dac_bits if member is wiring.members[0] else None,
+                    adc_bits=member.flaws.adc_bits if member is wiring.members[-1] else None,
                 )
             )
-    return Summary(tuple(crossbars), tuple(digital_layers(net)), tuple(_notes(circuits)))
+    notes, idle = (*_notes(circuits), *_untraced(net)), tuple(remainder.idle_crossbars(net))
+    return Summary(tuple(crossbars), tuple(digital_layers(net)), notes, idle)
+
+
+def _untraced(net: nn.Module) -> Iterator[str]:
+    causes: dict[tuple[str, str], list[str]] = {}
+    for name, module in net.named_modules():
+        if reason := vars(module).get(UNTRACED):
+            causes.setdefault((type(module).__name__, reason), []).append(name)
+    for (kind, reason), (name, *more) in causes.items():
+        where = (repr(name) if name else "the model") + f" and {len(more)} more" * bool(more)
+        yield f"Not traced, so it couples no layers: {kind}.forward, in {where} ({reason})."
 
 
 def _notes(circuits: list[Wiring]) -> Iterator[str]:
@@ -162,41 +240,6 @@ def _count(faults: Tensor | None, kind: int) -> int:
     return 0 if faults is None else int((faults == kind).count_nonzero())
 
 
-def digital_layers(net: nn.Module) -> list[DigitalEntry]:
-    """The modules of ``net`` that have parameters of their own, neurons aside."""
-    passed: set[nn.Module] = set()
-    if any(isinstance(module, CrossbarLayer) for module in net.modules()):
-        members = members_of(net)
-        passed.update(part for member in members for part in member.neuron.modules())
-    entries = []
-    for name, module in net.named_modules():
-        if (parametrizations := module._modules.get("parametrizations")) is not None:
-            passed.update(parametrizations.modules())
-        if module not in passed and (count := _own_weights(module)):
-            reason = vars(module).get(LEFT_DIGITAL) or why_digital(module) or "not converted"
-            entries.append(DigitalEntry(name, type(module).__name__, count, reason))
-    for name, module in unregistered_modules(net):
-        if count := sum(parameter.numel() for parameter in module.parameters()):
-            reason = "torch does not know of it; hold it in an nn.ModuleList or nn.ModuleDict"
-            entries.append(DigitalEntry(name, type(module).__name__, count, reason))
-    return entries
-
-
-def _own_weights(module: nn.Module) -> int:
-    """Its parameters, and weights that it keeps in another form."""
-    tensors: list[Tensor] = list(module.parameters(recurse=False))
-    if (parametrizations := module._modules.get("parametrizations")) is not None:
-        tensors += parametrizations.parameters()
-    if not tensors and not isinstance(module, CrossbarLayer):
-        tensors = [
-            buffer for name, buffer in module.named_buffers(recurse=False) if "weight" in name
-        ]
-    quantized = type(module).__module__.startswith("torch.ao.")
-    if quantized and callable(weight := getattr(module, "weight", None)):
-        tensors.append(weight())
-    return sum(tensor.numel() for tensor in tensors)
-
-
 class SummaryRepr:
     """Stands in for ``extra_repr``, so that ``print(net)`` shows the summary in any class.
 
@@ -210,7 +253,8 @@ class SummaryRepr:
         net = self._net()
         if net is None or not any(isinstance(m, CrossbarLayer) for m in net.modules()):
             return ""
-        return "\n".join(filter(None, [type(net).extra_repr(net), repr(summary(net))]))
+        text = summary(net)._report(_PRINTED_WITH_THE_MODEL)
+        return "\n".join(filter(None, [text, type(net).extra_repr(net)]))
 
     def __reduce__(self) -> tuple[Any, ...]:
         net = self._net()

@@ -19,21 +19,26 @@ from torchmem.circuit.network import Circuit, bends_on_wires
 from torchmem.circuit.solver import Solver
 from torchmem.circuit.statistics import Statistics
 from torchmem.circuit.wires import check_solvable
+from torchmem.convert.chains import couple
+from torchmem.convert.eligibility import why_digital
 from torchmem.convert.inspection import refuse_closures
 from torchmem.convert.options import (
     PROGRAMMER_OPTIONS,
     LayerOptions,
     Selector,
-    excluded_names,
+    included_names,
     options_by_name,
+    selected_names,
 )
-from torchmem.convert.rewrite import EXCLUDED, Rewrite
-from torchmem.convert.summary import SummaryRepr, digital_layers
+from torchmem.convert.parts import part_names
+from torchmem.convert.remainder import digital_layers, listing
+from torchmem.convert.rewrite import Rewrite
+from torchmem.convert.saving import add_checkpoint_hooks
+from torchmem.convert.summary import SummaryRepr, warn_of_remainder
 from torchmem.dynamics.wired_transient import check_size
-from torchmem.errors import ConversionError, DigitalLayerWarning
+from torchmem.errors import ConversionError
 from torchmem.memristors import Memristor
 from torchmem.memristors.switching import switches
-from torchmem.nn.checkpoint import Checkpointed, check_fit
 from torchmem.nn.digital import eval_copy
 from torchmem.nn.handle import handles_of
 from torchmem.nn.layer import CrossbarLayer
@@ -42,8 +47,6 @@ from torchmem.nn.wiring import Member, Wiring
 from torchmem.programming import Programmer
 from torchmem.programming.programmer import program_new
 from torchmem.programming.targets import layouts_for
-
-_LISTED = 8  # layers named in one message
 
 
 @_checks.known_keywords
@@ -55,6 +58,7 @@ def to_memristive(
     engine: str = "ode",
     write: bool = True,
     *,
+    include: Selector | Iterable[Selector] = (),
     exclude: Selector | Iterable[Selector] = (),
     per_layer: Mapping[Selector, Mapping[str, Any]] | None = None,
     seed: int | None = None,
@@ -68,7 +72,7 @@ def to_memristive(
     gain: float | None = None,
     differential: bool = True,
     fold_batch_norm: bool = True,
-    coupled: bool = True,
+    coupled: bool | str = True,
     solver: Solver | None = None,
     polarity_switches: bool = True,
     read_voltage: float | None = None,
@@ -94,6 +98,9 @@ def to_memristive(
         tau, engine, solver, polarity_switches, read_voltage, signal: See ``configure``.
         epsilon: How close writing must bring each memductance, in the memristor's units.
         write: Whether to write the memristors by feedback. False sets their fluxes directly.
+        include: ``"all"`` also converts attention, recurrent layers, ``Conv3d``, transposed
+            convolutions, Hugging Face's ``Conv1D``, and weights that a ``forward`` passes to
+            ``F.linear``. Selectors, as for ``exclude``, do so in a part of the model.
         exclude: Modules to leave digital: names, patterns such as ``"head.*"``, classes or modules.
         per_layer: Other values for the modules selected in the same way, as in
             ``{"fc1": {"gain": 1.0}}``: of ``memristor``, ``tau``, ``epsilon``, ``engine``, and the
@@ -109,7 +116,8 @@ def to_memristive(
         statistics: Measured statistics, from which the cells are drawn. No pulse is simulated.
         gain, differential: See ``MemristiveLinear.from_linear``.
         fold_batch_norm: False keeps batch norms digital.
-        coupled: False makes every layer a circuit of its own.
+        coupled: False makes every layer a circuit of its own. ``"trace"`` also couples the layers
+            that a ``forward`` chains, and folds the batch norms that it calls after a layer.
         controller, schedule, period, alpha, probe, max_voltage, max_pulses, progress: See
             ``Programmer``. The controller is adaptive unless ``alpha`` is given.
         instrument: The meter and source that write the chip, now and later. None is ideal.
@@ -118,12 +126,20 @@ def to_memristive(
         ConversionError: If nothing can be converted, or a weight cannot be reached.
 
     Warns:
-        DigitalLayerWarning: If a layer with weights stays digital without being excluded.
+        DigitalLayerWarning: If a layer with weights stays digital without being excluded. With
+            ``include="all"``, only if they are the weights of a matrix product.
+        AccuracyWarning: If ``coupled="trace"`` would change the outputs of this chip.
     """
     given = dict(locals())  # the arguments alone, as this is the first line
     model = _checked_model(model)
     common = LayerOptions().changed(given, also_known=given)
-    by_name = options_by_name(model, common, {} if per_layer is None else per_layer)
+    included = included_names(model, include)
+    named = model.named_modules()
+    refuse_closures(model, [m for name, m in named if why_digital(m, name in included) is None])
+    parts = part_names(model, included)
+    included.update(parts)
+    excluded = selected_names(model, exclude, "exclude", parts)
+    by_name = options_by_name(model, common, {} if per_layer is None else per_layer, parts)
     if not _checks.flag("write", write) and compensate_wires:
         raise ValueError("compensate_wires works from measurements, so it needs write=True")
     seed, instrument = checked_seed(seed), checked_instrument(instrument)
@@ -131,8 +147,8 @@ def to_memristive(
     # Buffers made in inference mode could not be written again outside it.
     with torch.inference_mode(False), torch.no_grad(), torch.random.fork_rng(devices=[]):
         net = eval_copy(model)
-        if not Rewrite(net, by_name, excluded_names(model, exclude)).run():
-            found = _listing(digital_layers(net)) or "it has no layer with weights"
+        if not Rewrite(net, by_name, excluded, included).run():
+            found = listing(digital_layers(net)) or "it has no layer with weights"
             raise ConversionError(f"nothing in {type(model).__name__} can be converted: {found}")
         members, chosen = _fabricate(net, by_name, seed, calibrated=calibration is not None)
         for member in members:
@@ -145,7 +161,7 @@ def to_memristive(
         if write:
             program_new(programmer, model, compensate_wires)
         else:
-            layout_of = layouts_for(model, members)
+            layout_of = layouts_for(model, members, net=net)
             for number, member in enumerate(members):
                 member.assign(layout_of(number))
                 show_statistics(member)
@@ -153,16 +169,10 @@ def to_memristive(
             with nullcontext() if progress else _progress.task(None):
                 calibrate(net, calibration)
 
-    if not isinstance(net, Checkpointed):
-        net.register_load_state_dict_pre_hook(check_fit)
+    add_checkpoint_hooks(net)
     if not isinstance(net, CrossbarLayer):
         vars(net)["extra_repr"] = SummaryRepr(net)
-    if unasked := [layer for layer in digital_layers(net) if layer.reason != EXCLUDED]:
-        _checks.warn(
-            f"layers with weights stay digital: {_listing(unasked)}. Pass them as exclude=[...] to "
-            "accept that",
-            DigitalLayerWarning,
-        )
+    warn_of_remainder(net, matrices_only=include == "all")
     return net
 
 
@@ -177,6 +187,7 @@ def _fabricate(
             fabricate(handle, imperfections, seed, number)
         elif switches(handle.layer.memristor):  # its pulses may scatter on an ideal chip too
             handle.refit(seed=seed, number=number)
+    couple(net, by_name)
     members: list[Member] = []
     for wiring in circuits_of(net):
         if wiring.settings.signal != "block" or any(m.layer.imperfections for m in wiring.members):
@@ -208,19 +219,4 @@ def _checked_model(model: nn.Module) -> nn.Module:
                 f"{_checks.label(name) if name else 'the model'} is compiled, so its layers cannot "
                 "be replaced; convert the module that it was compiled from"
             )
-    refuse_closures(model)
     return model
-
-
-def _listing(layers: list[Any]) -> str:
-    """The layers, gathered by their reason, so that no kind goes unmentioned."""
-    by_reason: dict[str, list[str]] = {}
-    for layer in layers:
-        name = repr(layer.name) if layer.name else "the model itself"
-        by_reason.setdefault(layer.reason, []).append(f"{name} ({layer.kind})")
-    return "; ".join(
-        ", ".join(names[:_LISTED])
-        + (f" and {len(names) - _LISTED} more" if len(names) > _LISTED else "")
-        + f": {reason}"
-        for reason, names in by_reason.items()
-    )

@@ -1,7 +1,7 @@
 """Modules that own the buffers and call the circuit."""
 
 from torchmem.nn.activations import ScaledSigmoid
-from torchmem.nn.conv import MemristiveConv1d, MemristiveConv2d
+from torchmem.nn.conv import MemristiveConv1d, MemristiveConv2d, MemristiveConv3d
 from torchmem.nn.linear import MemristiveLinear
 from torchmem.nn.sequential import MemristiveSequential
 from torchmem.nn.settings import configure
@@ -10,6 +10,7 @@ from torchmem.nn.trace import Trace
 __all__ = [
     "MemristiveConv1d",
     "MemristiveConv2d",
+    "MemristiveConv3d",
     "MemristiveLinear",
     "MemristiveSequential",
     "ScaledSigmoid",

@@ -16,22 +16,32 @@ from weakref import WeakSet
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from torchmem import _checks
 from torchmem.errors import AccuracyWarning, DigitalLayerWarning
+from torchmem.nn.activations import is_inert
 from torchmem.nn.digital import OwnHook
+from torchmem.nn.opaque import hide_from_compiler, opaque
 
 _ABOUT_THE_TENSOR = {"size", "dim", "numel", "is_floating_point", "__len__", "__repr__"}
+_CASTS = {"to", "type", "type_as", "float", "double", "half", "bfloat16", "contiguous", "detach"}
 
 _announced: WeakSet[nn.Module] = WeakSet()
 
 
 class _WatchedWeight(Tensor):
-    """Warns when its values are used, but not when only its shape, dtype or device is."""
+    """Warns when its values are used, but not when only its shape, dtype or device is.
+
+    Attributes:
+        runs: The layer that ``F.linear`` calls in place of using these values, or None.
+    """
 
     complaint: str
+    runs: nn.Module | None = None
 
     @classmethod
+    @opaque
     def __torch_function__(
         cls,
         func: Callable[..., Any],
@@ -39,9 +49,18 @@ class _WatchedWeight(Tensor):
         args: Sequence[Any] = (),
         kwargs: dict[str, Any] | None = None,
     ) -> Any:
+        if func is functional.linear:
+            x, weight, bias = linear_arguments(*args, **(kwargs or {}))
+            if isinstance(weight, cls) and weight.runs is not None:
+                return linear_through(weight.runs, x, bias)
         with torch._C.DisableTorchFunctionSubclass():
             result = func(*args, **(kwargs or {}))
         name = getattr(func, "__name__", "")
+        if name in _CASTS and isinstance(result, Tensor) and getattr(args[0], "runs", None):
+            with torch._C.DisableTorchFunctionSubclass():
+                result = result.as_subclass(cls)
+            vars(result).update(vars(args[0]))
+            return result
         harmless = name in _ABOUT_THE_TENSOR or name.startswith("new_") or name == "type_as"
         if not harmless and (name != "__get__" or isinstance(result, Tensor)):
             for argument in (*args, *(kwargs or {}).values()):
@@ -49,6 +68,21 @@ class _WatchedWeight(Tensor):
                     if isinstance(value, cls):
                         _checks.warn(value.complaint, DigitalLayerWarning)
         return result
+
+
+def linear_arguments(
+    input: Tensor, weight: Tensor, bias: Tensor | None = None
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    return input, weight, bias
+
+
+def linear_through(layer: Any, x: Tensor, bias: Tensor | None) -> Tensor:
+    """``F.linear(x, layer.weight, bias)`` by calling the layer. Another bias is added digitally."""
+    output: Tensor = layer(x)
+    if (own := layer.bias) is bias:
+        return output
+    difference: Any = (0 if bias is None else bias) - (0 if own is None else own)
+    return output + difference.to(output.dtype)
 
 
 def _methods_around(layer: nn.Module) -> Iterator[tuple[nn.Module, str, str]]:
@@ -75,19 +109,24 @@ def _methods_around(layer: nn.Module) -> Iterator[tuple[nn.Module, str, str]]:
 def watched(weight: Tensor, layer: nn.Module) -> Tensor:
     """``weight``, set to warn on use if a method of a module around ``layer`` is asking for it."""
     for owner, method, name in _methods_around(layer):
+        hide_from_compiler(_WatchedWeight)
         result = weight.as_subclass(_WatchedWeight)
         result.complaint = (
             f"{type(owner).__name__}.{method} computes with the weight of {_checks.label(name)} "
             "directly. That computation is digital; only a call of the layer goes through its "
             "crossbar"
         )
+        origin, activation = vars(layer).get("_origin"), layer._modules.get("activation")
+        if origin and not origin.norm and activation is not None and is_inert(activation):
+            result.runs = layer if origin.included else None
+            result.complaint += ', or with include="all", F.linear on its unchanged weight'
         return result
     return weight
 
 
 def _folded_norm(module: nn.Module) -> str | None:
     origin = vars(module).get("_origin")
-    return getattr(origin, "norm", None)
+    return None if origin is None or origin.traced else origin.norm
 
 
 def announce(module: nn.Module) -> None:

@@ -91,7 +91,10 @@ def check_fit(net: nn.Module, state_dict: Mapping[str, Any], prefix: str, *_: An
     ):
         return  # nothing memristive: a partial load, which torch judges by its `strict`
 
-    expected = net.state_dict(prefix=prefix)
+    expected = net.state_dict(prefix=prefix, keep_vars=True)
+    # Of weights that are tied, safetensors stores one, and loading that one loads them all.
+    loaded = {id(value) for key, value in expected.items() if key in given}
+    expected = {k: v for k, v in expected.items() if k in given or id(v) not in loaded}
     for start, module in ours.items():
         if f"{start}{_KEY}" not in given:
             raise refuse(start, "the checkpoint has no description of it, so it is another model's")

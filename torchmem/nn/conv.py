@@ -1,4 +1,4 @@
-"""Crossbars in the place of ``nn.Conv1d`` and ``nn.Conv2d``."""
+"""Crossbars in the place of ``nn.Conv1d``, ``nn.Conv2d`` and ``nn.Conv3d``."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from torchmem.memristors import Memristor
 from torchmem.memristors.switching import is_ohmic, switches
 from torchmem.nn import callers
 from torchmem.nn.layer import CrossbarLayer
+from torchmem.nn.opaque import opaque
 from torchmem.nn.wiring import Wiring, interceptor
 
 _PATCH_VALUES = 1 << 22  # unfolded at once
@@ -34,7 +35,7 @@ class MemristiveConv(CrossbarLayer):
     drivers; the buffers stack these arrays as torch's ``weight`` stacks the groups.
     """
 
-    _digital: ClassVar[type[nn.Conv1d] | type[nn.Conv2d]]
+    _digital: ClassVar[type[nn.Conv1d | nn.Conv2d | nn.Conv3d]]
 
     in_channels: int
     out_channels: int
@@ -74,6 +75,7 @@ class MemristiveConv(CrossbarLayer):
         self._groups = template.groups
         self._margins = tuple(template._reversed_padding_repeated_twice)
 
+    @opaque
     def forward(self, input: Tensor) -> Tensor:
         callers.check_tap(self)
         wiring = Wiring.alone(self)
@@ -86,7 +88,7 @@ class MemristiveConv(CrossbarLayer):
         # Sources drive every column, so their integral is exactly zero at T/2, and either engine
         # is left with the product of each patch and the crossbar at rest.
         weight, bias = self._weights(x.dtype, wiring.members[0].name)
-        convolve = functional.conv1d if len(self.kernel_size) == 1 else functional.conv2d
+        convolve = getattr(functional, f"conv{len(self.kernel_size)}d")
         kernel = weight.view(self._weight_shape)
         with torch.autocast(x.device.type, enabled=False):
             y = convolve(x, kernel, bias, self.stride, 0, self.dilation, self.groups)
@@ -124,9 +126,8 @@ class MemristiveConv(CrossbarLayer):
 
     def _padded(self, x: Tensor, name: str) -> Tensor:
         x, dimensions = self._checked_input(x, name), len(self.kernel_size)
-        wanted = (
-            f"([batch,] {self.in_channels}, {'length' if dimensions == 1 else 'height, width'})"
-        )
+        places = ("length", "height, width", "depth, height, width")[dimensions - 1]
+        wanted = f"([batch,] {self.in_channels}, {places})"
         if x.ndim - dimensions not in (1, 2) or x.shape[-dimensions - 1] != self.in_channels:
             raise ValueError(
                 f"{_checks.label(name)} takes inputs of shape {wanted}, got {tuple(x.shape)}"
@@ -166,3 +167,14 @@ class MemristiveConv2d(MemristiveConv):
     """``nn.Conv2d`` on a crossbar: each patch of the input is one block signal."""
 
     _digital = nn.Conv2d
+
+
+class MemristiveConv3d(MemristiveConv):
+    """``nn.Conv3d`` on a crossbar: each patch of the input is one block signal."""
+
+    _digital = nn.Conv3d
+
+
+CONVOLUTIONS: dict[type[nn.Module], type[MemristiveConv]] = {
+    kind._digital: kind for kind in (MemristiveConv1d, MemristiveConv2d, MemristiveConv3d)
+}

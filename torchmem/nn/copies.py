@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,6 +18,7 @@ from torch import Tensor
 
 from torchmem import _checks
 from torchmem.errors import AccuracyWarning
+from torchmem.nn.opaque import opaque
 
 _open: dict[int, tuple[Any, Callable[[bool], None]]] = {}  # the weak reference must be kept alive
 
@@ -41,8 +43,13 @@ def lend(values: Tensor, name: str) -> Tensor:
                 AccuracyWarning,
             )
 
-    _open[key] = weakref.ref(borrowed, lambda _: check(True)), check
+    _open[key] = weakref.ref(borrowed, partial(_on_release, check)), check
     return copy
+
+
+@opaque
+def _on_release(check: Callable[[bool], None], _: object) -> None:
+    check(True)
 
 
 def settle() -> None:

@@ -17,12 +17,15 @@ from torchmem.errors import ConversionError
 M = TypeVar("M", bound=nn.Module)
 
 CONVERTIBLE = (nn.Linear, nn.Conv1d, nn.Conv2d)
-"""The torch layers that become crossbars."""
+"""The torch layers that become crossbars by default."""
+
+ON_ONE_CROSSBAR = (*CONVERTIBLE, nn.Conv3d)
+"""All that can, without being taken apart."""
 
 WEIGHT_HOOKS = (BasePruningMethod, WeightNorm, SpectralNorm)
 """Pre-hooks that recompute ``weight``. Between calls, the attribute may be stale."""
 
-BatchNorm = nn.BatchNorm1d | nn.BatchNorm2d | nn.SyncBatchNorm
+BatchNorm = nn.BatchNorm1d | nn.BatchNorm2d | nn.BatchNorm3d | nn.SyncBatchNorm
 
 
 class OwnHook:
@@ -31,10 +34,13 @@ class OwnHook:
 
 def remove_own_hooks(model: M) -> M:
     for module in model.modules():
+        if isinstance(vars(module).get("forward"), OwnHook):
+            del module.forward
         for hooks in (module._forward_pre_hooks, module._forward_hooks):
             for key in [key for key, hook in hooks.items() if isinstance(hook, OwnHook)]:
                 del hooks[key]
                 module._forward_pre_hooks_with_kwargs.pop(key, None)
+                module._forward_hooks_always_called.pop(key, None)
     return model
 
 
@@ -72,14 +78,21 @@ def weights_of(layer: nn.Module, norm: nn.Module | None, name: str) -> tuple[Ten
     return weight * scale.view(-1, *[1] * (weight.ndim - 1)), shift + (0 if beta is None else beta)
 
 
-def _current(layer: nn.Module, name: str) -> tuple[Tensor | None, Tensor | None]:
+def settled(layer: M) -> M:
+    """The layer, or a copy if its weights are derived, whose attributes hold its weights now."""
     hooks = [hook for hook in layer._forward_pre_hooks.values() if isinstance(hook, WEIGHT_HOOKS)]
     plain = not hooks and not any(map(nn.parameter.is_lazy, layer.parameters()))
-    with torch.no_grad(), torch.autocast("cpu", enabled=False):
-        if not plain or nn.utils.parametrize.is_parametrized(layer):
-            layer = eval_copy(layer)  # even reading a parametrized weight may change the layer
+    if not plain or nn.utils.parametrize.is_parametrized(layer):
+        layer = eval_copy(layer)  # even reading a parametrized weight may change the layer
+        with torch.no_grad(), torch.autocast("cpu", enabled=False):
             for hook in hooks:
                 hook(layer, ())
+    return layer
+
+
+def _current(layer: nn.Module, name: str) -> tuple[Tensor | None, Tensor | None]:
+    with torch.no_grad(), torch.autocast("cpu", enabled=False):
+        layer = settled(layer)
         values: list[Any] = [layer.weight, layer.bias]
     for value in values:
         if value is not None and (value.is_meta or not value.is_floating_point()):
@@ -93,7 +106,8 @@ def _current(layer: nn.Module, name: str) -> tuple[Tensor | None, Tensor | None]
 
 def can_fold(layer: nn.Module, norm: nn.Module) -> bool:
     """Whether ``norm`` is a fixed scale and shift of the outputs of ``layer``."""
-    if type(norm) not in (nn.BatchNorm1d, nn.BatchNorm2d, nn.SyncBatchNorm):
+    kinds = [nn.BatchNorm3d] if isinstance(layer, nn.Conv3d) else [nn.BatchNorm1d, nn.BatchNorm2d]
+    if type(norm) not in (*kinds, nn.SyncBatchNorm):
         return False
     if isinstance(layer, nn.Linear):
         fits = not isinstance(norm, nn.BatchNorm2d) and norm.num_features == layer.out_features
@@ -106,6 +120,6 @@ def forward_fault(module: nn.Module, base: type[nn.Module]) -> str | None:
     """Why this instance of ``base`` may compute something else than ``base`` does, or None."""
     for method in ("forward", "_conv_forward", "__call__", "_call_impl"):
         overridden = getattr(type(module), method, None) is not getattr(base, method, None)
-        if overridden or method in vars(module):
+        if overridden or (method in vars(module) and not isinstance(vars(module)[method], OwnHook)):
             return f"{type(module).__name__} overrides {method}"
     return None

@@ -47,6 +47,11 @@ class Handle:
         return self.layer._weight_shape
 
     @property
+    def weight_count(self) -> int:
+        """How many weights it holds, without the bias."""
+        return torch.Size(self.weight_shape).numel()
+
+    @property
     def has_bias(self) -> bool:
         return self.layer._has_bias
 

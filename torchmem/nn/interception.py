@@ -9,18 +9,37 @@ from typing import Any
 
 from torch import nn
 
+from torchmem import _checks
+from torchmem.nn import links
+from torchmem.nn.inputs import batches
 from torchmem.nn.wiring import Interceptor, interceptor
 
 
 def run_intercepted(net: nn.Module, x: Any, instead: Interceptor) -> Any:
-    """``net(x)``, or ``net(*x)`` for a tuple, in eval mode and with its circuits intercepted."""
+    """Call ``net`` on each of the ``batches`` of ``x``, with its circuits intercepted.
+
+    It runs in eval mode. Returns the output for the last.
+    """
+    _check_whole(net)
     training = [module for module in net.modules() if module.training]
     token = interceptor.set(instead)
     try:
         for module in training:
             module.training = False
-        return net(*x) if isinstance(x, tuple) else net(x)
+        for batch in batches(net, x):
+            output = batch.given_to(net)
+        return output
     finally:
         interceptor.reset(token)
         for module in training:
             module.training = True
+
+
+def _check_whole(net: nn.Module) -> None:
+    modules = {module: name for name, module in net.named_modules()}
+    for module, name in modules.items():
+        if (link := links.link_of(module)) and link.target and link.target not in modules:
+            raise ValueError(
+                f"{_checks.label(name)} is coupled to a layer outside this module; pass the model "
+                "that holds the whole circuit"
+            )

@@ -14,6 +14,7 @@ from torchmem.memristors import SwitchingMemristor
 from torchmem.nn import callers, checkpoint, copies
 from torchmem.nn.buffers import CrossbarBuffers
 from torchmem.nn.hardware import CHIP_BUFFERS, Hardware
+from torchmem.nn.opaque import opaque
 from torchmem.nn.settings import Settings
 
 _DERIVED = ("weight", "bias", "memductance")
@@ -21,11 +22,18 @@ _DERIVED = ("weight", "bias", "memductance")
 
 @dataclass(frozen=True)
 class Origin:
-    """The names, in the digital model, of a layer and of the modules that it has taken in."""
+    """The names, in the digital model, of a layer and of the modules that it has taken in.
+
+    Attributes:
+        included: Whether ``F.linear`` on the layer's weight runs its crossbar.
+        traced: Whether tracing, and not a Sequential, showed that the norm follows the layer.
+    """
 
     layer: str
     norm: str | None = None
     activation: str | None = None
+    included: bool = False
+    traced: bool = False
 
 
 @dataclass(frozen=True)
@@ -60,12 +68,14 @@ class CrossbarLayer(CrossbarBuffers):
         return copies.lend(values, "memductance")
 
     @property
+    @opaque
     def weight(self) -> Tensor:
         """gain·(W⁺S⁺ − W⁻S⁻) as seen through any wires, shaped as in torch. A copy."""
         weight, _ = self._crossbar().at_rest(self.flux.dtype)
         return callers.watched(copies.lend(weight.view(self._weight_shape), "weight"), self)
 
     @property
+    @opaque
     def bias(self) -> Tensor | None:
         """The weights of the bias column, or the digital bias, or None. A copy."""
         _, bias = self._weights(self.flux.dtype)

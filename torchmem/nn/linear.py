@@ -11,12 +11,13 @@ from torch import Tensor, nn
 from torchmem import _checks
 from torchmem.errors import ConversionError
 from torchmem.memristors import Memristor
-from torchmem.nn import callers, checkpoint
+from torchmem.nn import callers, checkpoint, links
 from torchmem.nn.activations import checked_activation
 from torchmem.nn.digital import forward_fault, weights_of
 from torchmem.nn.handle import Handle
 from torchmem.nn.hardware import Hardware
 from torchmem.nn.layer import CrossbarLayer
+from torchmem.nn.opaque import opaque
 from torchmem.nn.trace import Trace, simulate
 from torchmem.nn.wiring import Replay, Wiring
 
@@ -90,10 +91,11 @@ class MemristiveLinear(CrossbarLayer):
         handle.assign(handle.lay_out(weight, bias))
         return layer
 
+    @opaque
     def forward(self, input: Tensor) -> Tensor:
         """Send ``input``, (*, in_features), through the crossbar as block signals."""
         callers.check_tap(self)
-        drive = Replay.drive_of(self, input)
+        drive = (links.drive_of if links.link_of(self) else Replay.drive_of)(self, input)
         if drive is None:
             (drive,) = Wiring.alone(self).drives(input)
         output: Tensor = self.activation(drive)
@@ -106,6 +108,21 @@ class MemristiveLinear(CrossbarLayer):
     def _architecture(self) -> dict[str, Any]:
         activation = checkpoint.describe_activation(self.activation)
         return {"layer type": "linear", **super()._architecture(), "activation": activation}
+
+    def _description(self) -> dict[str, Any]:
+        link = links.describe(self)
+        return super()._description() | ({"link": link} if link else {})
+
+    def _misfit(self, description: dict[str, Any]) -> str | None:
+        if (ours := links.describe(self)) != (theirs := description.get("link")):
+            return (
+                f'coupled="trace" has linked it as {ours}, but in the checkpoint as {theirs}; '
+                "convert with the same value of coupled"
+            )
+        return super()._misfit(description)
+
+    def _overrules(self, layer: nn.Module) -> bool:
+        return any(member.layer is layer for member in links.circuit_from(self).members[1:])
 
     def extra_repr(self) -> str:
         sizes = f"in_features={self.in_features}", f"out_features={self.out_features}"

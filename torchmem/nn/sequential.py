@@ -13,12 +13,13 @@ from torch import Tensor, nn
 from torchmem import _checks
 from torchmem.circuit.solver import Solver
 from torchmem.memristors.switching import switches
-from torchmem.nn import callers
+from torchmem.nn import callers, links
 from torchmem.nn.activations import DROPOUTS, is_inert, neuron_fault
 from torchmem.nn.checkpoint import Checkpointed, describe_activation
 from torchmem.nn.digital import CONVERTIBLE
 from torchmem.nn.layer import CrossbarLayer, crossbar_layers
 from torchmem.nn.linear import MemristiveLinear
+from torchmem.nn.opaque import opaque
 from torchmem.nn.settings import Settings
 from torchmem.nn.trace import Trace, simulate
 from torchmem.nn.wiring import Member, Replay, Wiring, has_global_hooks, has_hooks
@@ -118,6 +119,7 @@ class MemristiveSequential(Checkpointed, nn.Sequential):
         """The voltage that stands for a signal of 1 at the first crossbar."""
         return self.layers[0]._read_voltage(self._settings)
 
+    @opaque
     def forward(self, input: Any) -> Any:
         """Send ``input`` through the circuit as block signals. Changes no state."""
         return _call_each([step for _, step in self._plan()], input)
@@ -141,7 +143,7 @@ class MemristiveSequential(Checkpointed, nn.Sequential):
             starts = ", ".join(repr(plan[at][0]) for at in runs) or "none"
             raise ValueError(
                 f"this needs exactly one coupled circuit, but there are {len(runs)} (starting at: "
-                f"{starts}); take a slice or a single layer"
+                f"{starts}); choose one with torchmem.simulate(net, x, circuit=...)"
             )
         ((at, run),) = runs.items()
         return run.wiring, _call_each([step for _, step in plan[:at]], x)
@@ -177,11 +179,12 @@ class MemristiveSequential(Checkpointed, nn.Sequential):
                 isinstance(module, MemristiveLinear)
                 and type(module).forward is MemristiveLinear.forward
                 and not module._standalone
-                and not (module.tile and module._hardware.flaws.adc_bits)  # its sum is digital
+                and not links.sums_digitally(module)
+                and not links.link_of(module)  # its circuit reaches beyond this module
                 and uses[module] == 1  # one array cannot stand at two places of a circuit
             )
             # Devices with thresholds, those without, and drawn ones are each run their own way.
-            joins = couples and bool(groups) and _kind(groups[-1][1][0][1]) == _kind(module)
+            joins = couples and bool(groups) and kind_of(groups[-1][1][0][1]) == kind_of(module)
             if groups and groups[-1][0] and (joins or is_inert(module) or _is_neuron(module)):
                 groups[-1][1].append(step)
             else:
@@ -201,7 +204,7 @@ class MemristiveSequential(Checkpointed, nn.Sequential):
                     f"{_checks.label(name)} takes {layer.in_features} inputs, but "
                     f"{_checks.label(before)} gives {source.out_features}"
                 )
-        members = tuple(Member(name, layer, _composed(parts)) for name, layer, parts in found)
+        members = tuple(Member(name, layer, composed(parts)) for name, layer, parts in found)
         return Run(tuple(module for _, module in steps), Wiring(members, self._settings))
 
     def _overrules(self, layer: nn.Module) -> bool:
@@ -252,7 +255,8 @@ def plan_of(sequential: MemristiveSequential) -> list[tuple[str, nn.Module | Run
     return sequential._plan()
 
 
-def _kind(module: nn.Module) -> object:
+def kind_of(module: nn.Module) -> object:
+    """Equal for layers whose devices can be in one circuit."""
     if not isinstance(module, CrossbarLayer):
         return None
     return switches(module.memristor), module._hardware.statistics is None
@@ -279,7 +283,8 @@ def _is_neuron(module: nn.Module) -> bool:
     return not isinstance(module, CrossbarLayer) and neuron_fault(module) is None
 
 
-def _composed(activations: list[nn.Module]) -> nn.Module:
+def composed(activations: list[nn.Module]) -> nn.Module:
+    """Activations in a row, as one neuron."""
     active = [module for module in activations if not is_inert(module)] or activations[:1]
     return active[0] if len(active) == 1 else _Composition(active)
 
@@ -291,6 +296,9 @@ class _Composition(nn.Sequential):
         super().__init__(*parts)
         self.training = any(part.training for part in parts)
 
+    def _get_name(self) -> str:
+        return "+".join(part._get_name() for part in self)
+
     def forward(self, input: Tensor) -> Tensor:
         for part in self:
             input = part.forward(input)
@@ -301,16 +309,31 @@ def circuits_of(net: nn.Module) -> list[Wiring]:
     """Every circuit of any module, in the order of its layers."""
     named = crossbar_layers(net)
     order = {layer: position for position, layer in enumerate(named.values())}
-    found: dict[tuple[CrossbarLayer, ...], Wiring] = {}
-    for wiring in _walk(net, ""):
-        found.setdefault(tuple(member.layer for member in wiring.members), wiring)
-    # A layer that is also reached alone, under another name, belongs to its circuit.
-    coupled = Counter(layer for layers in found if len(layers) > 1 for layer in layers)
+    found, coupled = _circuits_by_layers(net, named)
     for name, layer in named.items():
         if coupled[layer] > 1:
             raise ValueError(f"{_checks.label(name)} is part of two circuits; give each its own")
+    # A layer that is also reached alone, under another name, belongs to its circuit.
     kept = [wiring for layers, wiring in found.items() if len(layers) > 1 or not coupled[layers[0]]]
     return sorted(kept, key=lambda wiring: order[wiring.members[0].layer])
+
+
+def in_two_circuits(net: nn.Module) -> list[CrossbarLayer]:
+    """The layers of a Sequential that is used in two places, with other neighbours in each."""
+    _, coupled = _circuits_by_layers(net, crossbar_layers(net))
+    return [layer for layer, count in coupled.items() if count > 1]
+
+
+def _circuits_by_layers(
+    net: nn.Module, named: dict[str, CrossbarLayer]
+) -> tuple[dict[tuple[CrossbarLayer, ...], Wiring], Counter[CrossbarLayer]]:
+    """The circuits, and in how many of those with several layers each layer is."""
+    linked = links.circuits_among({layer: name for name, layer in named.items()})
+    found: dict[tuple[CrossbarLayer, ...], Wiring] = {}
+    for wiring in _walk(net, ""):
+        wiring = linked.get(wiring.members[0].layer, wiring)
+        found.setdefault(tuple(member.layer for member in wiring.members), wiring)
+    return found, Counter(layer for layers in found if len(layers) > 1 for layer in layers)
 
 
 def members_of(net: nn.Module) -> list[Member]:

@@ -102,6 +102,13 @@ def simulate(wiring: Wiring, x: Tensor, times: Tensor | Sequence[float] | None) 
     """Integrate the circuit, whatever its engine, and sample it at ``times``."""
     samples = wiring.samples(x).detach()
     wiring.check_finite(x)
+    return trace_of(wiring, samples, x.shape[:-1], times)
+
+
+def trace_of(
+    wiring: Wiring, samples: Tensor, batch: torch.Size, times: Tensor | Sequence[float] | None
+) -> Trace:
+    """As ``simulate``, for checked (samples, inputs) that stand for a ``batch`` of that shape."""
     circuit = wiring.circuit(samples.dtype)
     if times is None:
         times = torch.linspace(0, circuit.signal.duration, 101, dtype=torch.float64)
@@ -113,8 +120,8 @@ def simulate(wiring: Wiring, x: Tensor, times: Tensor | Sequence[float] | None) 
     _checks.finite("times", given)
     rounding = 2 * torch.finfo(given.dtype if given.is_floating_point() else torch.float64).eps
     phases, progress = circuit.signal.locate(given.double().cpu(), rounding)
-    with torch.no_grad(), torch.autocast(x.device.type, enabled=False):
+    with torch.no_grad(), torch.autocast(samples.device.type, enabled=False):
         wiring.check_voltages(circuit, samples)
         moments = phases.tolist(), progress.tolist()
         parts = in_chunks(lambda part: record(circuit, part, *moments), circuit, samples)
-    return Trace(circuit, given.to(samples), Waveforms.concatenate(parts), x.shape[:-1])
+    return Trace(circuit, given.to(samples), Waveforms.concatenate(parts), batch)

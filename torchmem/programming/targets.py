@@ -15,7 +15,8 @@ from torchmem.errors import ConversionError
 from torchmem.memristors.base import reaches
 from torchmem.nn.activations import is_inert, neuron_fault
 from torchmem.nn.checkpoint import describe_activation
-from torchmem.nn.digital import CONVERTIBLE, BatchNorm, can_fold, forward_fault, weights_of
+from torchmem.nn.composites.kinds import in_parts
+from torchmem.nn.digital import ON_ONE_CROSSBAR, BatchNorm, can_fold, forward_fault, weights_of
 from torchmem.nn.handle import Handle
 from torchmem.nn.layer import Origin
 from torchmem.nn.wiring import Member
@@ -31,6 +32,8 @@ def layouts_for(
 
     Layouts are made on demand, as all together they are over four times the size of the model.
     """
+    _checks.module("model", model)
+    model = in_parts(model, net)
     origins = origins_in(model, members, net)
 
     def layout_of(number: int) -> Layout:
@@ -54,7 +57,14 @@ def origins_in(
     _checks.module("model", model)
     modules = dict(model.named_modules(remove_duplicate=False))
     in_copy = net is not None and _shares_digital_layers(net, modules)
-    placed = [placed_origin(m) or (Origin(m.name) if in_copy else None) for m in members]
+
+    def by_place(member: Member) -> Origin | None:
+        origin = member.origin
+        if origin and member.name in modules and modules[member.name] is modules.get(origin.layer):
+            return origin  # one layer with two names, and only the origin knows of a folded norm
+        return Origin(member.name) if in_copy else None
+
+    placed = [placed_origin(member) or by_place(member) for member in members]
     named = []
     for wanted in (placed, [member.origin for member in members]):
         origins = [origin for origin in wanted if origin and _is_in(origin, modules)]
@@ -84,14 +94,15 @@ def placed_origin(handle: Handle) -> Origin | None:
 
 def _shares_digital_layers(net: nn.Module, modules: dict[str, nn.Module]) -> bool:
     return any(
-        isinstance(module, (*CONVERTIBLE, BatchNorm)) and type(modules.get(name)) is type(module)
+        isinstance(module, (*ON_ONE_CROSSBAR, BatchNorm))
+        and type(modules.get(name)) is type(module)
         for name, module in net.named_modules()
     )
 
 
 def _are_confused(origins: list[Origin], modules: dict[str, nn.Module]) -> bool:
     """Whether names repeat although the model has a layer for each: parts all count from '0'."""
-    layers = sum(isinstance(module, CONVERTIBLE) for module in modules.values())
+    layers = sum(isinstance(module, ON_ONE_CROSSBAR) for module in modules.values())
     return len({origin.layer for origin in origins}) < len(origins) <= layers
 
 
@@ -108,8 +119,8 @@ def _in_order(
     leaves = [(name, m) for name, m in modules.items() if _is_step(name, m, modules)]
     origins, neurons = [], []
     for (name, module), (next_name, after) in pairwise([*leaves, ("", nn.Identity())]):
-        if isinstance(module, CONVERTIBLE):
-            base = next(kind for kind in CONVERTIBLE if isinstance(module, kind))
+        if isinstance(module, ON_ONE_CROSSBAR):
+            base = next(kind for kind in ON_ONE_CROSSBAR if isinstance(module, kind))
             if fault := forward_fault(module, base):
                 raise ConversionError(f"{_checks.label(name)} cannot be programmed: {fault}")
             folds = isinstance(model, nn.Sequential) and can_fold(module, after)
@@ -137,7 +148,7 @@ def _in_order(
 
 def _is_in(origin: Origin, modules: dict[str, nn.Module]) -> bool:
     layer = modules.get(origin.layer)
-    if not isinstance(layer, CONVERTIBLE):
+    if not isinstance(layer, ON_ONE_CROSSBAR):
         return False
     if origin.norm is None:
         return True
@@ -149,8 +160,10 @@ def _is_in(origin: Origin, modules: dict[str, nn.Module]) -> bool:
 def _is_step(name: str, module: nn.Module, modules: dict[str, nn.Module]) -> bool:
     """Whether this is a leaf, counting a weighted layer's parametrizations as part of it."""
     parts = name.split(".") if name else []
-    inside = any(isinstance(modules[".".join(parts[:n])], CONVERTIBLE) for n in range(len(parts)))
-    return not inside and (isinstance(module, CONVERTIBLE) or not module._modules)
+    inside = any(
+        isinstance(modules[".".join(parts[:n])], ON_ONE_CROSSBAR) for n in range(len(parts))
+    )
+    return not inside and (isinstance(module, ON_ONE_CROSSBAR) or not module._modules)
 
 
 def _compare_neurons(member: Member, digital: nn.Sequential) -> None:

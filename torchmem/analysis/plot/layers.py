@@ -14,6 +14,7 @@ from torchmem.analysis.plot.axes import (
     axes_for,
     prefixed,
 )
+from torchmem.nn.composites.kinds import in_parts
 from torchmem.nn.digital import weights_of
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.sequential import members_of
@@ -68,6 +69,7 @@ def crossbar(net: nn.Module, layer: int = 0, ax: Axes | None = None) -> Axes:
 def weights(net: nn.Module, model: nn.Module, layer: int = 0, ax: Axes | None = None) -> Axes:
     """The weights on the chip against those of ``model``; of a large layer, an even selection."""
     found = _layer(net, layer)
+    model = in_parts(model, net)
     origin = origins_in(model, members_of(net), net)[layer]
     norm = None if origin.norm is None else model.get_submodule(origin.norm)
     target = as_array(weights_of(model.get_submodule(origin.layer), norm, origin.layer)[0])

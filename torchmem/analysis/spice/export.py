@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchmem import _checks
+from torchmem.analysis.simulation import chosen_circuit, signals_into
 from torchmem.analysis.spice import netlist
 from torchmem.analysis.spice.expressions import activation_expression, own_expression
 from torchmem.analysis.spice.netlist import comment, number
@@ -17,6 +19,7 @@ from torchmem.memristors.switching import switches
 from torchmem.nn import MemristiveLinear, MemristiveSequential
 from torchmem.nn.activations import is_inert
 from torchmem.nn.layer import CrossbarLayer, crossbar_layers
+from torchmem.nn.links import link_of
 from torchmem.nn.sequential import Run, plan_of
 from torchmem.nn.wiring import Wiring, has_hooks
 
@@ -27,7 +30,12 @@ _START = 1e-7  # in τ: with uic there is no solution at time 0 itself
 
 @torch.no_grad()
 def to_spice(
-    net: nn.Module, x: Tensor, times: Sequence[float] | Tensor = (), *, noiseless: bool = False
+    net: nn.Module,
+    x: Any,
+    times: Sequence[float] | Tensor = (),
+    *,
+    noiseless: bool = False,
+    circuit: int | str | None = None,
 ) -> str:
     """A self-contained ngspice netlist of ``net`` during the block signal for one input ``x``.
 
@@ -35,16 +43,42 @@ def to_spice(
     the memristors and wires took.
 
     Args:
-        net: One circuit: a ``MemristiveLinear`` or a ``MemristiveSequential``. It may start with a
-            ``Flatten`` and end in a softmax.
+        net: A ``MemristiveSequential`` that is one circuit, perhaps between a ``Flatten`` and a
+            softmax, is exported whole. Of any other model, one circuit is, with the signal that
+            reaches it when the model runs on ``x``.
         times: More moments to measure: ``y1_at2`` is ``trace.output[2, 1]`` of ``simulate``.
         noiseless: Leave out read noise, which a netlist cannot express, and do not refuse it.
+        circuit: Which one, if there are several: see ``simulate``.
     """
-    wiring, x, softmax = _one_circuit(net, x)
-    samples = wiring.samples(x).double()
-    wiring.check_finite(x)
-    if len(samples) != 1:
-        raise ValueError(f"a netlist is for one input, but x holds {len(samples)}")
+    crossbar_layers(net)
+    for name, module in net.named_modules():
+        if has_hooks(module):
+            raise ValueError(f"a netlist cannot express the hooks of {_checks.label(name)}")
+    plain = type(net) in (MemristiveLinear, MemristiveSequential) and isinstance(x, Tensor)
+    if circuit is None and plain and not any(map(link_of, net.modules())):
+        wiring, x, softmax = _one_circuit(net, x)
+        samples = wiring.samples(x)
+        wiring.check_finite(x)
+        if len(samples) != 1:
+            raise ValueError(f"a netlist is for one input, but x holds {len(samples)}")
+        return _netlist(wiring, samples.double(), times, noiseless, softmax)
+    wiring = chosen_circuit(net, circuit)
+    signals = signals_into(net, x, wiring)
+    if len(samples := signals.reshape(-1, signals.shape[-1])) != 1:
+        raise ValueError(
+            f"a netlist is for one input, but for this x {wiring.members[0].label} gets "
+            f"{len(samples)}; give the model one sample, or export that layer with one of them"
+        )
+    return _netlist(wiring, samples.double(), times, noiseless, None)
+
+
+def _netlist(
+    wiring: Wiring,
+    samples: Tensor,
+    times: Sequence[float] | Tensor,
+    noiseless: bool,
+    softmax: nn.Module | None,
+) -> str:
     circuit = wiring.circuit(torch.float64)
     for member, stage in zip(wiring.members, circuit.stages, strict=True):
         if stage.periphery.read_noise and not noiseless:
@@ -71,17 +105,9 @@ def to_spice(
 
 def _one_circuit(net: nn.Module, x: Tensor) -> tuple[Wiring, Tensor, nn.Module | None]:
     """The circuit, what reaches it of ``x``, and the softmax after it if there is one."""
-    crossbar_layers(net)
-    for name, module in net.named_modules():
-        if has_hooks(module):
-            raise ValueError(f"a netlist cannot express the hooks of {_checks.label(name)}")
-    if type(net) is MemristiveLinear:
+    if isinstance(net, MemristiveLinear):
         return Wiring.alone(net), x, None
-    if type(net) is not MemristiveSequential:
-        raise ValueError(
-            f"a netlist cannot express the forward of {type(net).__name__}; export a "
-            "MemristiveLinear or MemristiveSequential inside it"
-        )
+    assert isinstance(net, MemristiveSequential)
     wiring, softmax = None, None
     for name, step in plan_of(net):
         if isinstance(step, Run) and wiring is None:
@@ -90,8 +116,8 @@ def _one_circuit(net: nn.Module, x: Tensor) -> tuple[Wiring, Tensor, nn.Module |
             wiring = Wiring.alone(step, name)
         elif isinstance(step, Run | CrossbarLayer) and wiring is not None:
             raise ValueError(
-                f"{_checks.label(name)} starts a second circuit, and a netlist holds one; export "
-                "a slice"
+                f"{_checks.label(name)} starts a second circuit, and a netlist holds one; choose "
+                "one with circuit=..."
             )
         elif isinstance(step, _RESHAPES) and wiring is None:
             x = step(x) if x.ndim > 1 else x
@@ -105,7 +131,7 @@ def _one_circuit(net: nn.Module, x: Tensor) -> tuple[Wiring, Tensor, nn.Module |
         elif isinstance(step, Run) or not is_inert(step):
             raise ValueError(
                 f"a netlist cannot express {_checks.label(name)} ({type(step).__name__}); export "
-                "a slice without it"
+                "a circuit without it by passing circuit=..."
             )
     assert wiring is not None
     return wiring, x, softmax

@@ -33,7 +33,15 @@ CAPTURED = "metric's closure"
 
 _SCALARS = (int, float, str)
 _FLAWS = tuple(field.name for field in fields(Imperfections))
-_CONVERSION = ("write", "exclude", "per_layer", "calibration", "compensate_wires", "instrument")
+_CONVERSION = (
+    "write",
+    "include",
+    "exclude",
+    "per_layer",
+    "calibration",
+    "compensate_wires",
+    "instrument",
+)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,136 @@
+"""The forms in which people hold a model's inputs, and in which models return their outputs."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, is_dataclass
+from types import SimpleNamespace
+from typing import Any
+
+from torch import Tensor, nn
+from torch.nn.utils.rnn import PackedSequence
+from torch.utils.data import DataLoader
+
+from torchmem.nn.composites.base import Composite
+
+_LABELS = ("label", "labels", "label_ids", "target", "targets", "y")
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The arguments of one call of a model."""
+
+    args: tuple[Any, ...] = ()
+    kwargs: Mapping[str, Any] = field(default_factory=dict)
+
+    def given_to(self, model: nn.Module) -> Any:
+        return model(*self.args, **self.kwargs)
+
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> Batch:
+        return Batch(_mapped(self.args, change), _mapped(dict(self.kwargs), change))
+
+    def samples(self, net: nn.Module) -> int:
+        """How many inferences this is, by its first tensor. A 1-D tensor is one."""
+        given = (*self.args, *self.kwargs.values())
+        if given and isinstance(given[0], PackedSequence):
+            return int(given[0].batch_sizes[0])
+        if (first := next(tensors_in(given), None)) is None:
+            kinds = ", ".join(type(value).__name__ for value in given) or "nothing"
+            raise TypeError(f"x must be a tensor, or hold one; got {kinds}")
+        # Only the outermost module says what the input's dimensions are.
+        if isinstance(batch_first := getattr(net, "batch_first", None), bool) and _reads_steps(net):
+            return first.shape[0 if batch_first else 1] if first.ndim > 2 else 1
+        return len(first) if first.ndim > 1 else 1
+
+
+def _reads_steps(net: nn.Module) -> bool:
+    return any(isinstance(m, Composite) and hasattr(m, "batch_first") for m in net.modules())
+
+
+def may_be_time_first(net: nn.Module) -> bool:
+    """Whether the first dimension of an input may count a sequence's steps, and not samples."""
+    return any(
+        isinstance(m, Composite) and not vars(m).get("batch_first", 1) for m in net.modules()
+    )
+
+
+def batches(net: nn.Module, x: Any) -> Iterator[Batch]:
+    """The calls of ``net`` that ``x`` stands for.
+
+    A tuple holds the arguments, a dict the keyword arguments, and a DataLoader many batches, whose
+    labels are dropped. Anything else, and a dict that does not fit as keywords, is one argument.
+    """
+    if isinstance(x, DataLoader):
+        device, empty = next(net.buffers()).device, True
+        for item in x:
+            empty = False
+            yield _unlabelled(net, item).mapped(lambda tensor: tensor.to(device))
+        if empty:
+            raise ValueError("the DataLoader has no batches")
+    else:
+        yield _batch(net, x)
+
+
+def _batch(net: nn.Module, x: Any) -> Batch:
+    if isinstance(x, Batch):
+        return x
+    if isinstance(x, tuple) and not isinstance(x, PackedSequence):
+        return Batch(x)
+    if isinstance(x, Mapping) and (_takes(net, Batch((), x)) or not _takes(net, Batch((x,)))):
+        return Batch((), dict(x))
+    return Batch((x,))
+
+
+def _unlabelled(net: nn.Module, item: Any) -> Batch:
+    parameters = _signature(net).parameters
+    required = [
+        name
+        for name, p in parameters.items()
+        if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
+    ]
+    if isinstance(item, Mapping):
+        inputs = {k: v for k, v in item.items() if k in required or k not in _LABELS}
+        named = {k: v for k, v in inputs.items() if k in parameters}
+        fitting = [Batch((), keywords) for keywords in (inputs, named) if keywords]
+        return next((batch for batch in fitting if _takes(net, batch)), Batch((item,)))
+    if not isinstance(item, list | tuple) or isinstance(item, PackedSequence):
+        return Batch((item,))
+    if len(required) <= 1:
+        return _unlabelled(net, item[0]) if isinstance(item[0], Mapping) else Batch((item[0],))
+    # Several arguments come as (a, b, labels), or as ((a, b), labels).
+    together = isinstance(item[0], list | tuple) and len(item[0]) == len(required)
+    return Batch(tuple(item[0] if together else item[: len(required)]))
+
+
+def _signature(net: nn.Module) -> inspect.Signature:
+    return inspect.signature(net._modules.get("_orig_mod", net).forward)  # type: ignore[union-attr]
+
+
+def _takes(net: nn.Module, batch: Batch) -> bool:
+    try:
+        _signature(net).bind(*batch.args, **batch.kwargs)
+    except TypeError:
+        return False
+    return True
+
+
+def _mapped(value: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    if isinstance(value, Tensor):
+        return change(value)
+    if type(value) in (tuple, list):
+        return type(value)(_mapped(item, change) for item in value)
+    if type(value) is dict:
+        return {key: _mapped(item, change) for key, item in value.items()}
+    return value
+
+
+def tensors_in(value: Any) -> Iterator[Tensor]:
+    """Those of a tensor, tuple, list, dict, ``ModelOutput`` or dataclass, at any depth."""
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, Mapping | tuple | list):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from tensors_in(item)
+    elif isinstance(value, SimpleNamespace) or is_dataclass(value):
+        yield from tensors_in(vars(value))

@@ -1,0 +1,129 @@
+"""Coupled circuits whose layers a model's own ``forward`` calls one by one.
+
+That ``forward`` stays as it is. Calling the first layer solves the whole circuit, and each layer in
+turn returns its share of the solution, provided that it is given what the neurons before it gave.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor, nn
+
+from torchmem import _checks
+from torchmem.circuit.crossbar import Crossbar
+from torchmem.circuit.neurons import as_function
+from torchmem.errors import AccuracyWarning
+from torchmem.nn.checkpoint import describe_activation
+from torchmem.nn.layer import CrossbarLayer
+from torchmem.nn.settings import set_own_settings
+from torchmem.nn.wiring import Member, Wiring, with_gradient
+
+_LINK = "_link"
+
+
+@dataclass(frozen=True)
+class Link:
+    """A layer's neuron, and the layer that this drives. Links run one way, and so make no cycle."""
+
+    neuron: nn.Module
+    target: CrossbarLayer | None
+
+
+def link(members: Sequence[Member]) -> None:
+    """Make these layers one circuit."""
+    targets = [*(member.layer for member in members[1:]), None]
+    for member, target in zip(members, targets, strict=True):
+        vars(member.layer)[_LINK] = Link(member.neuron, target)
+        set_own_settings(member.layer, member.layer._settings)  # so that configure asks it
+
+
+def link_of(layer: nn.Module) -> Link | None:
+    return vars(layer).get(_LINK)
+
+
+def sums_digitally(layer: CrossbarLayer) -> bool:
+    """Whether each of its tiles has an ADC, so that it cannot be part of a longer circuit."""
+    return bool(layer.tile and layer._hardware.flaws.adc_bits)
+
+
+def circuit_from(layer: CrossbarLayer, names: dict[CrossbarLayer, str] | None = None) -> Wiring:
+    """The layer and those that it drives; with ``names``, as far as they are among these."""
+    members, present = [], layer
+    while True:
+        (member,) = Wiring.alone(present, None if names is None else names[present]).members
+        onward = link_of(present)
+        members.append(member if onward is None else Member(member.name, present, onward.neuron))
+        target = None if onward is None else onward.target
+        if target is None or sums_digitally(present) or sums_digitally(target):
+            break
+        if names is not None and target not in names:
+            break
+        present = target
+    return Wiring(tuple(members), layer._settings)
+
+
+def circuits_among(names: dict[CrossbarLayer, str]) -> dict[CrossbarLayer, Wiring]:
+    """For each linked one of these named layers, the whole circuit that it is part of."""
+    onward = [circuit_from(layer, names) for layer in names if link_of(layer)]
+    onward.sort(key=lambda wiring: len(wiring.members))  # so that the longest has the last word
+    return {member.layer: wiring for wiring in onward for member in wiring.members}
+
+
+def describe(layer: CrossbarLayer) -> dict[str, Any] | None:
+    """The layer's link, for a checkpoint."""
+    if (onward := link_of(layer)) is None:
+        return None
+    target = onward.target and Wiring.alone(onward.target).members[0].name
+    return {"neuron": describe_activation(onward.neuron), "drives": target}
+
+
+def coupling_matters(members: Sequence[Member]) -> bool:
+    """Whether these layers give other outputs as one circuit than one by one."""
+    flaws = [member.flaws for member in members]
+    return any(f.dac_bits or f.adc_bits or f.offset or f.timing_skew for f in flaws)
+
+
+@dataclass(frozen=True)
+class _Share:
+    """What awaits a layer: the signal that it should get, and the drives from there on."""
+
+    signal: Tensor
+    drives: list[Tensor]
+    crossbar: Crossbar
+
+
+class _Waiting(threading.local):
+    def __init__(self) -> None:
+        self.shares: WeakKeyDictionary[CrossbarLayer, _Share] = WeakKeyDictionary()
+
+
+_waiting = _Waiting()
+
+
+def drive_of(layer: CrossbarLayer, x: Tensor) -> Tensor:
+    """The drive of a linked layer. Another signal than the circuit's starts a new solution."""
+    wiring, share = circuit_from(layer), _waiting.shares.pop(layer, None)
+    first, *rest = wiring.members
+    fits = share is not None and isinstance(x, Tensor) and share.signal.equal(x)
+    with torch.no_grad():
+        if share is not None and fits and share.crossbar is first.crossbar():
+            drive, *later = share.drives
+        else:
+            drive, *later = wiring.drives(x, every_stage=True)
+        if share is not None and not fits and coupling_matters(wiring.members):
+            _checks.warn(
+                f"{first.label} got another signal than the layer that is coupled to it gave, so "
+                "it starts a circuit of its own in this call. Call net.eval() if dropout is the "
+                "cause, or convert without coupled='trace'",
+                AccuracyWarning,
+            )
+        if rest:
+            signal = as_function(first.neuron, drive.dtype, drive.device)(drive.clone())
+            _waiting.shares[rest[0].layer] = _Share(signal, later, rest[0].crossbar())
+    return with_gradient(drive, layer, x)

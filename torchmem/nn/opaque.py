@@ -1,0 +1,57 @@
+"""Keeping torch's compilers out of the circuits.
+
+A circuit's code branches on values and caches by content, so no graph can stand for it.
+"""
+
+from __future__ import annotations
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import torch
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_is_exporting = getattr(torch.compiler, "is_exporting", bool)  # older versions cannot tell
+
+
+def opaque(function: Callable[P, R]) -> Callable[P, R]:
+    """``torch.compile`` calls ``function`` as it is, between its graphs. Exporting is refused."""
+
+    # Unlike torch.compiler.disable, this loads the compiler only when it is called.
+    @torch._disable_dynamo
+    def uncompiled(*args: P.args, **kwargs: P.kwargs) -> R:
+        _skip_wrappers()
+        return function(*args, **kwargs)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        if _is_exporting():
+            raise RuntimeError(
+                "a simulated circuit cannot be exported as a graph; export "
+                "torchmem.to_digital(net), an ordinary model with the weights that are on the chip"
+            )
+        if torch.compiler.is_compiling() or "torch._dynamo" in sys.modules:
+            return uncompiled(*args, **kwargs)
+        return function(*args, **kwargs)
+
+    return call
+
+
+@functools.cache
+def _skip_wrappers() -> None:
+    """Or the compiler would make a version of ``call`` for every layer, until it gives up.
+
+    All wrappers share their code, so one that is made for the purpose speaks for them all.
+    """
+    sys.modules["torch._dynamo"].decorators.skip(opaque(lambda: None))
+
+
+def hide_from_compiler(kind: type[torch.Tensor]) -> None:
+    """Let operations on this tensor subclass run as they are, between the graphs."""
+    if (dynamo := sys.modules.get("torch._dynamo")) is not None:
+        hidden: set[type] = getattr(dynamo.config, "nontraceable_tensor_subclasses", set())
+        hidden.add(kind)
