@@ -1,7 +1,10 @@
 import re
 
+import pytest
+
 from examples import application1, figures
 from examples.mnist import __main__ as mnist
+from examples.mnist import recurrent
 from examples.mnist.data import load_digits
 
 
@@ -29,3 +32,15 @@ def test_application_1_prints_its_pulses(capsys):
 def test_one_command_draws_the_papers_figures(tmp_path):
     figures.main(["--out", str(tmp_path)])
     assert {"writing.png", "inference.png"} <= {path.name for path in tmp_path.iterdir()}
+
+
+@pytest.mark.exhaustive
+def test_the_lstm_example_follows_two_models_on_a_chip_for_a_year(tmp_path, capsys):
+    folders = ["--data", str(tmp_path), "--out", str(tmp_path)]
+    recurrent.main([*folders, "--steps", "150", "--chips", "2"])
+    printed = capsys.readouterr().out
+    for name in ("usual", "noise-aware"):
+        digital, year = map(float, re.search(rf"{name} +(\S+) .* (\S+) ± \S+\n", printed).groups())
+        assert digital > 70
+        assert digital - 8 < year != digital
+    assert (tmp_path / "recurrent.png").exists()
