@@ -31,7 +31,8 @@ def resnet(_: Cases) -> None:
     torch.manual_seed(0)
     case = Case(resnet18().eval(), torch.randn(16, 3, 224, 224))
     flaws = tm.Imperfections(read_noise=0.02, dac_bits=8, adc_bits=8)
-    net = case.convert(imperfections=flaws, tile=(256, 256), calibration=case.images, write=False)
+    options = {"tile": (256, 256), "exclude": torch.nn.BatchNorm2d, "write": False}
+    net = case.convert(imperfections=flaws, calibration=case.images, **options)
     name = "ResNet-18, read noise, 8-bit converters, tiles"
     case.report(name, lambda: net(case.images), "< aihwkit, aim 2.5")
     try:

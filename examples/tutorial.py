@@ -5,6 +5,7 @@ import contextlib
 import io
 import os
 import re
+import warnings
 from pathlib import Path
 
 import matplotlib
@@ -22,7 +23,8 @@ def with_real_outputs(text: str) -> str:
     names = {"__name__": "tutorial"}
 
     def run(step: re.Match[str]) -> str:
-        with contextlib.redirect_stdout(io.StringIO()) as stream:
+        with contextlib.redirect_stdout(io.StringIO()) as stream, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*keep their ranges")  # the page explains it
             exec(compile(step[1], str(PAGE), "exec"), names)
         pyplot.close("all")
         printed = stream.getvalue()

@@ -16,6 +16,7 @@ from tests.support import (
     mlp,
     relative_error,
     scramble,
+    with_exhaustive,
 )
 from torchmem import Imperfections
 from torchmem.analysis.spice.expressions import _FORMS
@@ -63,7 +64,9 @@ CIRCUITS = {
 
 
 @needs_ngspice
-@pytest.mark.parametrize("name", CIRCUITS)
+@pytest.mark.parametrize(
+    "name", with_exhaustive(CIRCUITS, "hp beyond its ends", "wires, wide tiles", "tabulated")
+)
 def test_ngspice_agrees_over_the_waveform_and_on_the_energy(name, ngspice):
     net = CIRCUITS[name]()
     first = net if isinstance(net, tm.MemristiveLinear) else net[0]

@@ -78,7 +78,10 @@ def test_the_papers_controller_writes_six_layers():
     assert matches(model, model.to_memristive(controller="proportional"), torch.randn(6, 8))
 
 
-@pytest.mark.parametrize(("name", "crossbars"), [("resnet18", 21), ("mobilenet_v2", 53)])
+@pytest.mark.parametrize(
+    ("name", "crossbars"),
+    [pytest.param("resnet18", 21, marks=pytest.mark.exhaustive), ("mobilenet_v2", 53)],
+)
 def test_torchvision_models(name, crossbars):
     model, x = getattr(torchvision.models, name)(num_classes=10), torch.randn(4, 3, 64, 64)
     with_statistics(model)

@@ -3,6 +3,7 @@
 import copy
 import warnings
 
+import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -109,6 +110,7 @@ def build(recipe, made):
     return module
 
 
+@pytest.mark.exhaustive
 @settings(max_examples=200)
 @given(st.sampled_from(list(CONTAINERS)), st.lists(recipes, min_size=1, max_size=6), st.booleans())
 def test_a_random_model_matches_or_is_refused_by_name(container, parts, write):

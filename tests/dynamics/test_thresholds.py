@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchmem as tm
-from tests.support import counted_slopes, mlp, relative_error, state_of, unchanged
-from tests.support.devices import BENT, DEVICES, OXIDE, SYMMETRIC, YAKOPCIC, Mine, time_to_move
+from tests.support import counted_slopes, mlp, relative_error, state_of, unchanged, with_exhaustive
+from tests.support.devices import BENT, DEVICES, OXIDE, SYMMETRIC, Mine, time_to_move
 from torchmem import Imperfections
 
 FLAWS = Imperfections(variation=0.1, threshold_variation=0.1, stuck_on=0.05, stuck_off=0.05)
@@ -68,18 +68,16 @@ NETWORKS = {
     **{name: (law, {}) for name, law in DEVICES.items()},
     "into the ends": (OXIDE, {"share": 0.6}),
     "relu and flaws": (OXIDE, {"activation": nn.ReLU6, "share": 0.01, "flaws": FLAWS}),
-    "plain pulse": (YAKOPCIC, {"signal": "pulse", "digital_bias": True, "share": 0.3, "volts": 4}),
+    "plain pulse": (OXIDE, {"signal": "pulse", "digital_bias": True, "share": 0.02, "volts": 2.5}),
     "bent on wires": (BENT, {"flaws": Imperfections(wire_resistance=30.0), "tile": (4, 3)}),
     "offset and skew": (OXIDE, {"flaws": Imperfections(offset=0.1, timing_skew=0.1)}),
 }
 
 
-SLOW = {"Yakopcic", "bent", "mine", "bent on wires", "into the ends", "offset and skew"}
+SLOW = "Pt-Hf-Ti", "Yakopcic", "bent", "mine", "bent on wires", "into the ends", "offset and skew"
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.exhaustive] * (n in SLOW)) for n in NETWORKS]
-)
+@pytest.mark.parametrize("name", with_exhaustive(NETWORKS, *SLOW))
 def test_three_layers_beyond_the_thresholds_agree_with_ngspice(name, ngspice):
     law, options = NETWORKS[name]
     net, x = (

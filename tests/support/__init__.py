@@ -7,6 +7,7 @@ from itertools import pairwise
 from pathlib import Path
 from unittest import mock
 
+import pytest
 import torch
 from hypothesis import strategies as st
 from torch import nn
@@ -158,3 +159,9 @@ class Functional(nn.Module):
 
     def forward(self, x):
         return self.head(self.norm(nn.functional.relu(self.conv(x)).flatten(-2)))
+
+
+def with_exhaustive(names, *slow):
+    """Parameters for a test, of which the ``slow`` ones run only in ``make test-exhaustive``."""
+    assert set(slow) <= set(names)
+    return [pytest.param(name, marks=[pytest.mark.exhaustive] * (name in slow)) for name in names]

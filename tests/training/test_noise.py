@@ -8,6 +8,7 @@ from torch import nn
 
 import torchmem as tm
 from tests.support import mlp, relative_error
+from tests.support.devices import BENT, OXIDE
 from torchmem import Imperfections
 
 NOISY = Imperfections(read_noise=0.1)
@@ -111,3 +112,18 @@ def test_an_age_needs_statistics_that_cover_it():
         tm.noise_aware(nn.Linear(2, 2), tm.Imperfections(), age=60)
     with pytest.raises(ValueError, match="measured at ages"):
         tm.noise_aware(nn.Linear(2, 2), age=60, **tm.presets.rram())
+
+
+@pytest.mark.parametrize("memristor", [None, OXIDE], ids=["arctan", "oxide"])
+@pytest.mark.parametrize("digital_bias", [False, True])
+def test_training_sees_the_levels_of_the_converted_layer(memristor, digital_bias):
+    model, x, flaws = nn.Linear(9, 4), torch.rand(5, 9), Imperfections(levels=4)
+    net = model.to_memristive(memristor, imperfections=flaws, digital_bias=digital_bias)
+    assert relative_error(net(x), model(x)) > 0.02
+    tm.noise_aware(model, flaws, memristor, clip=None, digital_bias=digital_bias)
+    assert relative_error(model(x), net(x)) < 1e-3
+
+
+def test_a_current_that_bends_is_named_as_not_modelled():
+    with pytest.warns(UserWarning, match="does not model a current that is not ohmic"):
+        tm.noise_aware(nn.Linear(2, 2), NOISY, BENT)

@@ -127,7 +127,9 @@ def drawn(
     grid = targets.new_tensor(statistics.conductances)
 
     def at(values: tuple[float, ...], conductances: Tensor) -> Tensor:
-        return Table(grid, grid.new_tensor(values))(conductances.clamp(0, grid[-1]))
+        return Table(grid, grid.new_tensor(values))(
+            conductances.clamp(0, statistics.conductances[-1])
+        )
 
     written = (targets + normal("error") * at(errors_at(statistics, age), targets)).clamp_(min=0)
     now, time = written, statistics.drift_start + age

@@ -33,7 +33,8 @@ def crossing(stage: Stage, signal: Tensor, signs: Collection[float]) -> Tensor |
         low, high = (end.item() for end in torch.aminmax(signal))
         if not beyond(low, max(high, crossbar.has_bias), least):
             return None
-    columns: Tensor = beyond(*map(crossbar.with_bias_signal, torch.aminmax(signal, dim=0)), factors)
+    lowest, highest = map(crossbar.with_bias_signal, torch.aminmax(signal, dim=0))
+    columns: Tensor = beyond(lowest, highest, factors)
     if not columns.any():
         return None
     return torch.ones_like(columns) if crossbar.wires else columns  # all are coupled

@@ -17,7 +17,8 @@ def writing_notes(layers: Sequence[Handle]) -> Iterator[str]:
         cells, costs = sum(write.cells or 0 for write in own), []
         if cells:  # a checkpoint of format 1 does not say
             pulses, reads = sum(w.pulses for w in own), sum(w.reads or 0 for w in own)
-            costs.append(f"{pulses / cells:.1f} pulses and {reads / cells:,.1f} reads a cell")
+            checks = f" and {reads / cells:,.1f} reads" * bool(reads)
+            costs.append(f"{pulses / cells:.1f} pulses{checks} a cell")
         costs.append(f"{sum(write.chip_time for write in own):.3g} s on the chip")
         used = instrument or "an ideal instrument (see instrument=)"
         yield f"Simulated pulse by pulse, with {used}: {', '.join(costs)}."

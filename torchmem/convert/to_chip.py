@@ -183,8 +183,8 @@ def _fabricate(
     for number, handle in enumerate(handles_of(net)):
         assert handle.origin is not None
         options = by_name[handle.origin.layer]
-        if (imperfections := options.imperfections or (options.statistics and IDEAL)) is not None:
-            fabricate(handle, imperfections, seed, number)
+        if options.imperfections or options.statistics:
+            fabricate(handle, options.imperfections or IDEAL, seed, number)
         elif switches(handle.layer.memristor):  # its pulses may scatter on an ideal chip too
             handle.refit(seed=seed, number=number)
     couple(net, by_name)

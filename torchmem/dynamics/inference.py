@@ -107,8 +107,7 @@ def _evaluate(
         elif len(x) <= _SMALL_BATCH:
             return tile_by_tile(circuit, x, run)
         else:
-            widest = max(max(stage.crossbar.flux.shape) for stage in circuit.stages)
-            chunks = x.split(max(_SMALL_BATCH, _CLOSED_FORM_CHUNK // widest))
+            chunks = x.split(closed_form_chunk(circuit))
             parts = [tile_by_tile(circuit, chunk, run) for chunk in chunks]
         return parts[0] if len(parts) == 1 else [torch.cat(p) for p in zip(*parts, strict=True)]
 
@@ -122,6 +121,12 @@ def _evaluate(
         exact = closed_form(circuit.exact(), x, every_stage)
         drives = [drive + (line - line.detach()) for drive, line in zip(drives, exact, strict=True)]
     return drives
+
+
+def closed_form_chunk(circuit: Circuit) -> int:
+    """Samples at a time. Noise is drawn chunk by chunk, so seeded results depend on this."""
+    widest = max(max(stage.crossbar.flux.shape) for stage in circuit.stages)
+    return max(_SMALL_BATCH, _CLOSED_FORM_CHUNK // widest)
 
 
 def converted_parts(circuit: Circuit) -> list[tuple[Circuit, slice]]:

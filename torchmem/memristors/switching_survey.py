@@ -183,7 +183,9 @@ def _check_rate(law: SwitchingLaw, states: Tensor, holding: Tensor, *beyond: Ten
 
 def _pivots(table: Tensor) -> tuple[list[int], list[int]]:
     """Rows and columns that span the table, by elimination with full pivoting; or none."""
-    rest, rows, columns = table.clone(), [], []
+    rest = table.clone()
+    rows: list[int] = []
+    columns: list[int] = []
     while rest.abs().max() > _TERM_TOLERANCE * table.max():
         if len(rows) == _MOST_TERMS:
             return [], []

@@ -16,6 +16,7 @@ from torchmem.memristors import Memristor
 from torchmem.memristors.switching import is_ohmic, switches
 from torchmem.nn import callers
 from torchmem.nn.layer import CrossbarLayer
+from torchmem.nn.measured_conv import measured_convolution
 from torchmem.nn.opaque import opaque
 from torchmem.nn.wiring import Wiring, interceptor
 
@@ -25,6 +26,10 @@ GEOMETRY = (
     *("in_channels", "out_channels", "kernel_size", "stride", "padding", "dilation", "groups"),
     "padding_mode",
 )
+
+
+def _images_at_once(patches: torch.Size) -> int:
+    return max(1, _PATCH_VALUES // patches[1:].numel())
 
 
 class MemristiveConv(CrossbarLayer):
@@ -82,37 +87,58 @@ class MemristiveConv(CrossbarLayer):
         x = self._padded(input, wiring.members[0].name)
         wiring.check_finite(input)
         flaws = self._hardware.flaws
-        beyond_weights = (flaws.read_noise, flaws.dac_bits, flaws.adc_bits, flaws.offset)
-        if any(beyond_weights) or interceptor.get() or not self._is_product(wiring, x):
+        measured = flaws.read_noise or flaws.dac_bits or flaws.adc_bits or flaws.offset
+        needs_patches = measured and (
+            self.groups > 1 or (x.requires_grad and torch.is_grad_enabled())
+        )
+        if needs_patches or interceptor.get() or not self._is_product(wiring, x):
             return self._patch_by_patch(wiring, x).to(input.dtype)
         # Sources drive every column, so their integral is exactly zero at T/2, and either engine
         # is left with the product of each patch and the crossbar at rest.
-        weight, bias = self._weights(x.dtype, wiring.members[0].name)
-        convolve = getattr(functional, f"conv{len(self.kernel_size)}d")
-        kernel = weight.view(self._weight_shape)
         with torch.autocast(x.device.type, enabled=False):
-            y = convolve(x, kernel, bias, self.stride, 0, self.dilation, self.groups)
-        return y.to(input.dtype)
+            if measured:
+                return self._measured(wiring, x).to(input.dtype)
+            weight, bias = self._weights(x.dtype, wiring.members[0].name)
+            return self._convolve(x, weight.view(self._weight_shape), bias).to(input.dtype)
+
+    def _convolve(self, x: Tensor, kernel: Tensor, bias: Tensor | None) -> Tensor:
+        convolve = getattr(functional, f"conv{len(self.kernel_size)}d")
+        y: Tensor = convolve(x, kernel, bias, self.stride, 0, self.dilation, self.groups)
+        return y
+
+    def _measured(self, wiring: Wiring, x: Tensor) -> Tensor:
+        if x.ndim == len(self.kernel_size) + 1:
+            return self._measured(wiring, x[None])[0]
+        patches = self._patches(x).shape
+        chunks, size = x.split(_images_at_once(patches)), patches[1 : x.ndim - 1]
+        circuit = wiring.circuit(x.dtype)
+        return measured_convolution(circuit, chunks, self._weight_shape, self._convolve, size)
 
     def _is_product(self, wiring: Wiring, x: Tensor) -> bool:
         """Whether the arrays give the product of each patch and their weights at rest."""
         flaws, (member,) = self._hardware.flaws, wiring.members
         if switches(self.memristor):
-            volts = member.volts(self._settings) * max(largest(x.detach()), self._has_bias)
+            peak = x.new_tensor([largest(x.detach())])
+            if flaws.dac_bits:  # which may round it up
+                peak = wiring.circuit(x.dtype).enter(peak)
+            volts = member.volts(self._settings) * max(float(peak), self._has_bias)
             return is_ohmic(self.memristor) and volts <= holding_voltage(member.crossbar())
         lopsided = flaws.timing_skew or self._settings.signal == "pulse"
         return not (lopsided or (flaws.wires and self.engine == "ode"))
+
+    def _patches(self, x: Tensor) -> Tensor:
+        """A view of a batch as (batch, *places, channels, *kernel)."""
+        geometry = zip(self.kernel_size, self.stride, self.dilation, strict=True)
+        for dim, (size, stride, dilation) in enumerate(geometry, 2):
+            x = x.unfold(dim, (size - 1) * dilation + 1, stride)[..., ::dilation]
+        return x.movedim(1, 1 + len(self.kernel_size))
 
     def _patch_by_patch(self, wiring: Wiring, x: Tensor) -> Tensor:
         dimensions = len(self.kernel_size)
         if x.ndim == dimensions + 1:
             return self._patch_by_patch(wiring, x[None])[0]
-        geometry = zip(self.kernel_size, self.stride, self.dilation, strict=True)
-        for dim, (size, stride, dilation) in enumerate(geometry, 2):
-            x = x.unfold(dim, (size - 1) * dilation + 1, stride)[..., ::dilation]
-        x = x.movedim(1, 1 + dimensions)  # (batch, *places, channels, *kernel), still a view
-        outputs = []
-        for images in x.split(max(1, _PATCH_VALUES // x.shape[1:].numel())):
+        x, outputs = self._patches(x), []
+        for images in x.split(_images_at_once(x.shape)):
             patches = images.reshape(-1, self.groups, torch.Size(self._weight_shape[1:]).numel())
             groups = enumerate(patches.unbind(1))
             drives = [wiring.evaluate(part, False, int, group)[0] for group, part in groups]

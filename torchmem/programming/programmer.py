@@ -171,7 +171,8 @@ class Programmer:
         def writer_for(at: int) -> LayerWriter:
             wired = compensate_wires and members[at].flaws.wires
             lay_out = partial(members[at].lay_out_matrix, gain=gains[at]) if wired else None
-            return tasks.Weights(layers[at], kept.pop(at, None) or layout_of(at), history, lay_out)
+            layout = kept.pop(at) if at in kept else layout_of(at)
+            return tasks.Weights(layers[at], layout, history, lay_out)
 
         return self._write(circuits, writer_for, cells, keep_gains=False, atomic=atomic)
 

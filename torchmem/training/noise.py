@@ -18,6 +18,7 @@ from torchmem import _checks
 from torchmem._tensors import largest
 from torchmem.circuit.imperfections import Imperfections, checked_imperfections
 from torchmem.circuit.mapping import lay_out
+from torchmem.circuit.nonlinear import is_nearly_ohmic
 from torchmem.circuit.periphery import Converter
 from torchmem.circuit.statistics import Statistics, drawn, errors_at
 from torchmem.convert.eligibility import why_digital
@@ -25,6 +26,7 @@ from torchmem.convert.options import LayerOptions, Selector, included_names
 from torchmem.convert.parts import check_linear, separable
 from torchmem.convert.redirect import redirected
 from torchmem.memristors import Memristor
+from torchmem.memristors.switching import switches
 from torchmem.nn.buffers import checked_memristor
 from torchmem.nn.composites.kinds import recipe_of
 from torchmem.nn.composites.linear_maps import linear_map_of
@@ -33,7 +35,7 @@ from torchmem.nn.digital import ON_ONE_CROSSBAR, OwnHook, remove_own_hooks, sett
 M = TypeVar("M", bound=nn.Module)
 
 _NOT_MODELLED = (
-    *("timing_skew", "drift", "levels"),
+    *("timing_skew", "drift"),
     *("wire_resistance", "row_resistance", "column_resistance", "driver_resistance"),
 )
 
@@ -99,7 +101,10 @@ def noise_aware(
     for module, name in in_parts.items():
         if linear_map := linear_map_of(module):
             check_linear(name, module, linear_map)
-    if ignored := [name for name in _NOT_MODELLED if getattr(imperfections, name)]:
+    ignored = [name for name in _NOT_MODELLED if getattr(imperfections, name)]
+    if switches(law) and not is_nearly_ohmic(law):
+        ignored.append("a current that is not ohmic")
+    if ignored:
         _checks.warn(f"noise-aware training does not model {' or '.join(ignored)}")
     derived = (not _is_stored(matrix) for m in in_parts for matrix in _matrices(settled(m)))
     if clip and (any(derived) or any(_stored_weight(layer) is None for layer in layers)):
@@ -196,11 +201,15 @@ class _Perturb(OwnHook):
         exact = None  # a bias that is added after the ADC
         if self.digital_bias and bias is not None:
             exact, bias = bias.view(-1, *[1] * (weight.ndim - 2)), None
-        layout = lay_out(
-            weight.flatten(1), bias, self.memristor, True, None, "a layer", self.mapping
-        )
-        ideal = (layout.gain * layout.memductance * layout.switches).to(weight.dtype)
-        real = self._drawn(ideal, layout.gain)
+
+        def cells(levels: int | None) -> tuple[Tensor, float]:
+            found = lay_out(
+                weight.flatten(1), bias, self.memristor, True, None, "a layer", self.mapping, levels
+            )
+            return (found.gain * found.memductance * found.switches).to(weight.dtype), found.gain
+
+        ideal, gain = cells(None)
+        real = self._drawn(cells(flaws.levels)[0] if flaws.levels else ideal, gain)
 
         def product(signal: Tensor, matrix: Tensor) -> Tensor:
             columns = weight[0].numel()
