@@ -14,6 +14,7 @@ from torch import nn
 
 import torchmem as tm
 from tests.support import NanoMemristor, counted_slopes, mlp
+from tests.support.devices import OXIDE, PT_HF_TI, PULSED, YAKOPCIC
 
 PULSES = torch.arange(60.0)
 LAWS = [
@@ -64,6 +65,15 @@ def draw(seed):
         {"offset", "timing_skew"} & flaws.keys() or not options["polarity_switches"]
     ):
         options["calibration"] = x
+    if pick.random() < 0.3:  # calibrated, as otherwise its signals would cross the thresholds
+        law = pick.choice([OXIDE, OXIDE, PT_HF_TI, YAKOPCIC, PULSED])
+        options |= {"memristor": law, "calibration": x}
+        flaws["threshold_variation"] = pick.choice([0, 0.1])
+    if pick.random() < 0.2:
+        bits = pick.choice([6, 8, 12])
+        options["instrument"] = tm.Instrument(bits, source_bits=8, max_reads=pick.choice([1, 16]))
+    options["digital_bias"] = pick.random() < 0.2
+    flaws["levels"] = pick.choice([None] * 5 + [4, 16])
     if "wire_resistance" in flaws:
         flaws["wire_resistance"] /= sum(law.working_range) / 2
         options["compensate_wires"] = pick.random() < 0.5
@@ -87,6 +97,7 @@ def test_a_random_chip_runs_in_bounded_work_or_is_refused_at_conversion(seed):
     assert y.isfinite().all()
     flaws = options["imperfections"]
     at_output = flaws.read_noise, flaws.dac_bits, flaws.adc_bits, flaws.offset, flaws.timing_skew
-    if not any(at_output) and options["polarity_switches"] and not seen:
+    bent = options["memristor"] is YAKOPCIC
+    if not any(at_output) and not bent and options["polarity_switches"] and not seen:
         wanted = tm.to_digital(net)(x)
         assert (y - wanted).abs().max() <= 1e-3 * max(wanted.abs().max(), 1e-2)

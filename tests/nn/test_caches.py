@@ -7,6 +7,7 @@ import torch
 
 import torchmem as tm
 from tests.support import TanhMemristor, mlp
+from torchmem.nn.witness import is_unwritten, witness_of
 
 WIDTHS = (40, 30, 20, 4)
 
@@ -128,3 +129,36 @@ def test_every_tensor_is_made_on_the_modules_device():
         net.simulate(x, times).currents(1)
     for output in outputs:
         torch.testing.assert_close(output, model(x), rtol=0, atol=1e-3)
+
+
+EXPORTS = {
+    "numpy": lambda flux: flux.numpy(),
+    "dlpack": torch.from_dlpack,
+    "view": lambda flux: flux.data[1:],
+    "shared": lambda flux: flux.share_memory_(),
+    "storage": lambda flux: torch.empty(0).set_(flux.untyped_storage()),
+}
+
+
+@pytest.mark.parametrize("export", EXPORTS)
+@pytest.mark.parametrize("calls_before", [0, 3])
+def test_memory_that_was_handed_out_earlier_is_still_watched(export, calls_before):
+    net = mlp(*WIDTHS).to_memristive(write=False)
+    for _ in range(calls_before):
+        observe(net)
+    held = EXPORTS[export](net[1].flux)
+    for _ in range(2):
+        before = observe(net)
+        held *= 0.5
+        assert not torch.equal(observe(net), before)
+        assert torch.equal(observe(net), observe(afresh(net)))
+
+
+@pytest.mark.skipif(torch.__version__ < "2.14", reason="its private parts may differ")
+def test_a_witness_vouches_for_a_tensor_until_it_is_written():
+    tensor = torch.ones(5)
+    witness = witness_of(tensor)
+    assert tensor.sum() == 5
+    assert is_unwritten(tensor, witness)
+    tensor.data[0] = 2
+    assert not is_unwritten(tensor, witness)
