@@ -46,10 +46,11 @@ def written(name: str, digits: Digits, remap: bool = True, **options: object) ->
     tm.calibrate(net, sample)
     errors = torch.cat([(part.memductance - part.target).flatten() for part in net.layers])
     epsilon = report.layers[0].epsilon
+    within = f"{(errors.abs() <= epsilon).double().mean():.2%} truly within ε = {epsilon:.2g} S"
     print(
         f"{name}: {score(net, digits):.2f}%; {report.pulses_per_cell:.1f} pulses and "
         f"{report.reads_per_cell:.1f} reads a cell, {report.chip_time:.3g} s on the chip; "
-        f"{(errors.abs() <= epsilon).double().mean():.2%} truly within ε = {epsilon:.2g} S",
+        f"{f'{report.stuck:,} found stuck' if report.stuck else within}",
         flush=True,
     )
     if "tau" in options:

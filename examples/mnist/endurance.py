@@ -30,7 +30,7 @@ READS = {
 def survived(model: torch.nn.Module, x: torch.Tensor, **options: object) -> float:
     """Inferences until an output for ``x`` has moved by TOLERANCE of the largest."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*write voltage", tm.AccuracyWarning)  # on purpose
+        warnings.filterwarnings("ignore", ".*no real chip could run", tm.AccuracyWarning)  # on purpose
         net = model.to_memristive(write=False, calibration=x, tau=TAU, **options)
         return tm.lifetime(net, x, TOLERANCE, horizon=NEVER).inferences
 
@@ -40,7 +40,7 @@ def main(arguments: list[str] | None = None) -> None:
     add_data_arguments(parser)
     parser.add_argument("--out", type=Path, default=Path("figures"), metavar="DIR")
     parser.add_argument("--volts", type=float, nargs="+", default=[0.2, 0.6, 0.95, 1.1, 1.3, 1.6])
-    parser.add_argument("--images", type=int, default=16, help="that stand for the data")
+    parser.add_argument("--images", type=int, default=8, help="that stand for the data")
     options = parser.parse_args(arguments)
     digits = load_digits(options.data, options.download)
     model, x = trained("paper", digits), digits.test_images[: options.images]
