@@ -23,6 +23,19 @@ from torchmem.memristors.measured.turns import stray_point
 _WORST_RESIDUAL = 0.15  # of the measured range; beyond it, the points are no single rising curve
 
 
+_FEW_STEPS = 4
+_BLOCK = 1 << 16  # values that stay in the cache
+
+
+def _all_steps_at_once(steps: Steps, flux: Tensor) -> Tensor:
+    """A curve without noise is fitted with dozens of steps, which one by one would be slow."""
+    heights, centres, widths = flux.new_tensor([steps.heights, steps.centres, steps.widths])
+    centres, slopes = centres[:, None], 1 / widths[:, None]
+    blocks = flux.flatten().split(_BLOCK // len(heights))
+    sums = [heights @ (block - centres).mul_(slopes).sigmoid_() for block in blocks]
+    return torch.cat(sums).add_(steps.floor).view(flux.shape)
+
+
 class TabulatedMemristor(Memristor):
     """A smooth, strictly increasing fit to measured conductances.
 
@@ -156,6 +169,8 @@ class TabulatedMemristor(Memristor):
 
     def memductance(self, flux: Tensor) -> Tensor:
         steps = self._steps
+        if len(steps.heights) > _FEW_STEPS and flux.numel() and not flux.requires_grad:
+            return _all_steps_at_once(steps, flux)
         total = torch.full_like(flux, steps.floor)
         for height, centre, width in zip(steps.heights, steps.centres, steps.widths, strict=True):
             total.add_((flux - centre).div_(width).sigmoid_(), alpha=height)

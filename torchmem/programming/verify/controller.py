@@ -15,6 +15,7 @@ _RATIO = 4.0  # between one width and the next
 _MOST_WIDTHS = 24
 _SURPRISE = 8.0  # the most that one response may count as above or below the expected one
 _SILENT = 0.2  # of the way that a pulse should have gone
+_CIRCLING = 12  # pulses, after which a cell on a finite instrument is taken to circle
 _LEVELS, _FINE_LEVELS = 0.04, 0.002  # between the amplitudes that neurons are set to
 
 
@@ -34,6 +35,7 @@ class Verifier:
         self._settings, self._targets, self._behind_neurons = settings, targets, behind_neurons
         self._factors = torch.ones_like(targets)
         self._silent, self.wasted = torch.zeros_like(targets), torch.zeros_like(targets)
+        self._count, self._most = torch.zeros_like(targets), torch.full_like(targets, math.inf)
         noisy = settings.spec.flaws.write_noise or scatters(settings.spec.memristor)
         self._trust = 0.7 if noisy else 1.0
 
@@ -52,7 +54,10 @@ class Verifier:
             # Few amplitudes make few calls. Only with no shorter pulse left must they be fine.
             step = torch.full_like(voltages, _LEVELS).masked_fill_(pinned, _FINE_LEVELS)
             voltages = (voltages.log_() / step).round_().mul_(step).exp_()
-        return settings.meter.on_grid(voltages, settings.max_voltage), widths
+        voltages = settings.meter.on_grid(voltages, settings.max_voltage)
+        if (most := self._most[cells]).isfinite().any():
+            widths = widths.minimum(most / side.speed(voltages)).clamp_(min=settings.shortest)
+        return voltages, widths
 
     def learn(
         self,
@@ -77,4 +82,11 @@ class Verifier:
 
         silent = got < _SILENT * missing.clamp(max=side.strongest)
         self._silent[cells] = (self._silent[cells] + 1) * silent
-        self.wasted[cells] = (self.wasted[cells] + side.speed(voltages) * widths) * silent
+        sent = side.speed(voltages) * widths
+        self.wasted[cells] = (self.wasted[cells] + sent) * silent
+        if settings.datasheet.instrument is not None:
+            # A cell far from nominal, or beyond the meter, teaches the wrong factor. But its target
+            # lies within the pulse that overshot it, so the next gets half of that at most.
+            self._count[cells] += 1
+            circles = (got > missing) & (self._count[cells] >= _CIRCLING)
+            self._most[cells] = torch.where(circles, sent / 2, self._most[cells] * (1.2 + silent))
