@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PEERS := .venv-peers
 
-.PHONY: mnist figures study endurance retention test test-exhaustive lint bench accuracy
+.PHONY: mnist figures study endurance retention learn test test-exhaustive lint bench accuracy
 
 mnist: .venv/.examples
 	$(BIN)/python -m examples.mnist $(ARGS)
@@ -11,7 +11,7 @@ mnist: .venv/.examples
 figures: .venv/.examples
 	$(BIN)/python -m examples.figures $(ARGS)
 
-study endurance retention: .venv/.examples
+study endurance retention learn: .venv/.examples
 	$(BIN)/python -m examples.mnist.$@ $(ARGS)
 
 test: .venv/.dev

@@ -6,7 +6,7 @@ import platform
 
 import torch
 
-from benchmarks import ordinary, real, tanh
+from benchmarks import learning, ordinary, real, tanh
 from benchmarks.case import IMAGES, Cases
 from examples.mnist.data import add_data_arguments, load_digits
 
@@ -16,6 +16,7 @@ GROUPS = {
         *(tanh.engines, tanh.programming, tanh.imperfect, tanh.scaling, tanh.others),
         *(ordinary.defaults, ordinary.writes, ordinary.other_writes),
         *(ordinary.small_batches, ordinary.memory, real.thresholds, real.resnet),
+        learning.learning,
     )
 }
 

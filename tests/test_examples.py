@@ -4,7 +4,7 @@ import pytest
 
 from examples import application1, figures
 from examples.mnist import __main__ as mnist
-from examples.mnist import recurrent
+from examples.mnist import learn, recurrent
 from examples.mnist.data import load_digits
 
 
@@ -44,3 +44,14 @@ def test_the_lstm_example_follows_two_models_on_a_chip_for_a_year(tmp_path, caps
         assert digital > 70
         assert digital - 8 < year != digital
     assert (tmp_path / "recurrent.png").exists()
+
+
+@pytest.mark.exhaustive
+def test_the_learning_example_keeps_up_with_the_digital_model(tmp_path, capsys):
+    learn.main(["--data", str(tmp_path), "--out", str(tmp_path)])
+    found = re.findall(r"([\d.]+)% to ([\d.]+)%", capsys.readouterr().out)
+    adam, mixed, sgd, outer, repaired = (float(end) for _, end in found)
+    assert mixed > adam - 2 > 80
+    assert outer > sgd - 3 > 50
+    assert repaired > float(found[-1][0]) + 5
+    assert (tmp_path / "learning.png").exists()

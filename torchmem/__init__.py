@@ -54,7 +54,7 @@ from torchmem.nn import (
 )
 from torchmem.nn.composites.linear_maps import register_linear
 from torchmem.programming import Programmer, WriteReport
-from torchmem.training import noise_aware
+from torchmem.training import ChipOptimizer, noise_aware
 
 __version__ = "0.1.0"
 
@@ -62,6 +62,7 @@ __all__ = [
     "AccuracyWarning",
     "ArctanMemristor",
     "CheckpointError",
+    "ChipOptimizer",
     "Comparison",
     "ConversionError",
     "Cost",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 
 from torchmem import _checks
 from torchmem._tensors import largest
+from torchmem.circuit.crossbar import Crossbar
 from torchmem.circuit.network import Stage, closed_form
 from torchmem.nn.handle import handles_of
 from torchmem.nn.hardware import Ranges
@@ -53,6 +55,14 @@ class _Magnitudes:
         return float(torch.cat(self._kept).double().quantile(self._quantile)) or self._largest
 
 
+def tile_drives(crossbar: Crossbar, signal: Tensor) -> Iterator[Tensor]:
+    """What each column of tiles would give its ADCs for ``signal``, (samples, inputs)."""
+    weight, bias = crossbar.at_rest(signal.dtype)
+    for span in crossbar.tiling.column_spans:
+        part, columns = signal[:, span.start : span.stop], weight[:, span.start : span.stop]
+        yield nn.functional.linear(part, columns, bias if span.stop > crossbar.inputs else None)
+
+
 class _Seen:
     def __init__(self, quantile: float) -> None:
         self.lowest, self.offset = math.inf, 0.0
@@ -61,12 +71,8 @@ class _Seen:
     def take(self, stage: Stage, signal: Tensor) -> None:
         self.lowest, self.offset = min(self.lowest, float(signal.min())), stage.periphery.offset
         self.input.take(signal)
-        crossbar = stage.crossbar
-        weight, bias = crossbar.at_rest(signal.dtype)
-        for span in crossbar.tiling.column_spans:
-            part, columns = signal[:, span.start : span.stop], weight[:, span.start : span.stop]
-            own = bias if span.stop > crossbar.inputs else None
-            self.drive.take(nn.functional.linear(part, columns, own))
+        for drive in tile_drives(stage.crossbar, signal):
+            self.drive.take(drive)
 
     def ranges(self) -> Ranges:
         drive = self.drive.result() + abs(self.offset)

@@ -30,9 +30,13 @@ from torchmem.nn.wiring import Member, Wiring
 _PULSE = Tolerance(relative=1e-7, absolute=1e-9)
 _READ = Tolerance(relative=1e-10, absolute=1e-12)
 
+_FEW_MOVES, _FEW_CELLS = 256, 1 << 15
+
 
 class _Array:
     """One layer of the chip, with a float64 flux of its own."""
+
+    moved: list[Tensor] | None = None  # the cells that have moved, while they are few
 
     def __init__(self, member: Member) -> None:
         self.layer, self.crossbar = member.layer, member.crossbar(keep=False)
@@ -40,6 +44,7 @@ class _Array:
         self.noise = member.hardware.noise("programming")
         self.flux = self.crossbar.flux.to(torch.float64, copy=True)
         self.pulsed = None if member.layer.age is None else torch.zeros_like(self.crossbar.switches)
+        self.moved = []
         self._solved: Crossbar | None = None
         self.series = None
         if self.crossbar.wires:
@@ -88,6 +93,10 @@ class _Array:
         self.flux.view(-1).index_add_(0, cells.flatten(), excursion.flatten())
         if switches(self.crossbar.memristor):
             self.flux.put_(cells, self.flux.take(cells).clamp_(0, 1))
+        if self.moved is not None:
+            self.moved.append(cells[excursion != 0])
+            if len(self.moved) > _FEW_MOVES or sum(map(len, self.moved)) > _FEW_CELLS:
+                self.moved = None
 
     def stored_flux(self) -> Tensor:
         """For the layer's buffer, in which a stuck memristor keeps the value that it had."""
@@ -134,6 +143,9 @@ class SimulatedChip:
             partial(_store, array.layer, array.stored_flux(), array.pulsed)
             for array in self._arrays
         ]
+
+    def _each_array(self) -> list[_Array]:
+        return self._arrays
 
     def noise(self, layer: int, purpose: str) -> Noise:
         """A stream of random numbers that the chip's seed decides."""
@@ -264,7 +276,30 @@ def pulse_each(
     chip._pulse(paths, voltages, durations, limits)
 
 
-def _store(layer: CrossbarLayer, flux: Tensor, pulsed: Tensor | None) -> None:
+def crossbars_of(chip: SimulatedChip) -> list[Crossbar]:
+    """The layers as they were when the chip was made."""
+    return [array.crossbar for array in chip._each_array()]
+
+
+def store_moved(chip: SimulatedChip) -> list[Crossbar]:
+    """``chip.store``, but fast if little has moved. Returns each layer's new crossbar.
+
+    The network must be as it was when the chip was made.
+    """
+    crossbars = []
+    for array in chip._each_array():
+        handle, crossbar = Handle("", array.layer), array.crossbar
+        if array.moved is None:
+            _store(array.layer, array.stored_flux(), array.pulsed)
+            crossbar = handle.crossbar()
+        elif array.moved and len(cells := torch.cat(array.moved)):
+            crossbar = handle.store_cells(crossbar, cells, array.flux.take(cells))
+            _store(array.layer, None, array.pulsed)
+        crossbars.append(crossbar)
+    return crossbars
+
+
+def _store(layer: CrossbarLayer, flux: Tensor | None, pulsed: Tensor | None) -> None:
     Handle("", layer).store(flux)
     if pulsed is not None and layer.age is not None:
         layer.age = layer.age * ~pulsed

@@ -209,6 +209,25 @@ class Crossbar:
             ("at rest", dtype), lambda: self.split(self.row_difference(self.effective(), 0), dtype)
         )
 
+    def moved_to(self, flux: Tensor, cells: Tensor) -> Crossbar:
+        """With this ``flux``, which differs at the flat indices ``cells`` alone.
+
+        Only their weights are worked out again, since a step of learning moves few.
+        """
+        moved = replace(self, flux=flux)
+        known = None if self.wires else self._derived.get(key := ("at rest", flux.dtype))
+        if known is None:
+            return moved
+        size = self.outputs * flux.shape[1]
+        places = cells % size
+        pairs = torch.stack([places, places + size][: 1 + self.differential])
+        conducting = self.memductance_of(pairs)(flux.take(pairs).double())
+        values = self.row_difference(conducting * self.switches.take(pairs), 0)[0]
+        weight, bias = known
+        matrix = weight.clone() if bias is None else torch.cat([weight, bias[:, None]], 1)
+        moved._derived[key] = self.split(matrix.put_(places, values.to(flux.dtype)), flux.dtype)
+        return moved
+
     def squared(self, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
         """gain²·(G⁺² + G⁻²): with the squared signals, it sums the squared cell currents."""
 

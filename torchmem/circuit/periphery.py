@@ -23,6 +23,15 @@ class Noise:
             self._generators[device] = torch.Generator(device).manual_seed(self._seed)
         return self._generators[device]
 
+    def state(self) -> dict[str, Tensor]:
+        return {str(device): found.get_state() for device, found in self._generators.items()}
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        """A state is passed over if it is for a device that this machine lacks."""
+        for name, values in state.items():
+            if (device := torch.device(name)).type != "cuda" or torch.cuda.is_available():
+                self.generator(device).set_state(values.cpu())
+
     def normal(self, like: Tensor) -> Tensor:
         return like.new_empty(like.shape).normal_(generator=self.generator(like.device))
 

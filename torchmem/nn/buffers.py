@@ -132,6 +132,20 @@ class CrossbarBuffers(checkpoint.Checkpointed):
         self._cached = key, snapshots, crossbar
         return crossbar
 
+    def _move(self, crossbar: Crossbar, cells: Tensor, values: Tensor) -> Crossbar:
+        """Set the flux at these flat indices, and derive the next snapshot from the present one."""
+        self.flux.put_(cells, values)
+        if self._cached is None or self._cached[2] is not crossbar:
+            return self._crossbar()
+        key, (_, *others), _ = self._cached
+        snapshot = Snapshot(self.flux)
+        with torch.inference_mode(False):
+            flux: Any = snapshot.copy
+            if self.stuck is not None and crossbar.thresholds is not None:  # see cells_of
+                flux = crossbar.flux.clone().put_(cells, values)
+            self._cached = key, [snapshot, *others], crossbar.moved_to(flux, cells)
+        return self._cached[2]
+
     def _weights(self, dtype: torch.dtype, name: str = "") -> tuple[Tensor, Tensor | None]:
         weight, bias = self._crossbar(name).at_rest(dtype)
         return weight, bias if self.digital_bias is None else self.digital_bias.to(dtype, copy=True)

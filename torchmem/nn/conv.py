@@ -18,6 +18,7 @@ from torchmem.nn import callers
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.measured_conv import measured_convolution
 from torchmem.nn.opaque import opaque
+from torchmem.nn.shadow import shadow_of, warn_in_backward
 from torchmem.nn.wiring import Wiring, interceptor
 
 _PATCH_VALUES = 1 << 22  # unfolded at once
@@ -88,9 +89,10 @@ class MemristiveConv(CrossbarLayer):
         wiring.check_finite(input)
         flaws = self._hardware.flaws
         measured = flaws.read_noise or flaws.dac_bits or flaws.adc_bits or flaws.offset
-        needs_patches = measured and (
-            self.groups > 1 or (x.requires_grad and torch.is_grad_enabled())
-        )
+        shadow = shadow_of(self) if torch.is_grad_enabled() else None
+        in_graph = shadow is not None or (x.requires_grad and torch.is_grad_enabled())
+        needs_patches = measured and (self.groups > 1 or in_graph)
+        needs_patches = needs_patches or (shadow is not None and shadow.products is not None)
         if needs_patches or interceptor.get() or not self._is_product(wiring, x):
             return self._patch_by_patch(wiring, x).to(input.dtype)
         # Sources drive every column, so their integral is exactly zero at T/2, and either engine
@@ -99,7 +101,14 @@ class MemristiveConv(CrossbarLayer):
             if measured:
                 return self._measured(wiring, x).to(input.dtype)
             weight, bias = self._weights(x.dtype, wiring.members[0].name)
-            return self._convolve(x, weight.view(self._weight_shape), bias).to(input.dtype)
+            if shadow is not None:
+                weight, bias = shadow.stand_in(weight, bias)
+                if shadow.watch is not None:
+                    shadow.watch(x.detach().reshape(-1, 1), 0)
+            y = self._convolve(x, weight.view(self._weight_shape), bias)
+        if shadow is None:
+            warn_in_backward(y, self)
+        return y.to(input.dtype)
 
     def _convolve(self, x: Tensor, kernel: Tensor, bias: Tensor | None) -> Tensor:
         convolve = getattr(functional, f"conv{len(self.kernel_size)}d")

@@ -179,11 +179,22 @@ class Handle:
             if digital_bias is not None and layer.digital_bias is not None:
                 layer.digital_bias.copy_(digital_bias)
 
+    def store_cells(self, present: Crossbar, cells: Tensor, flux: Tensor) -> Crossbar:
+        """Change the flux at a few flat indices. Takes its ``crossbar``, and returns the next."""
+        with torch.inference_mode(self.layer.flux.is_inference()), torch.no_grad():
+            return self.layer._move(present, cells, flux.to(self.layer.flux.dtype))
+
     def assign(self, layout: Layout) -> None:
         """Set the fluxes of ``layout`` without writing them."""
         flux = self.layer.memristor.flux(layout.memductance)
         self.store(flux, layout.switches, layout.gain, layout.digital_bias)
         self.remember(layout.memductance)
+
+    def aim_at(self, cells: Tensor | slice, targets: Tensor) -> None:
+        """Change the targets at these flat indices, if it keeps any."""
+        if (kept := self.layer.target) is not None:
+            with torch.inference_mode(kept.is_inference()), torch.no_grad():
+                kept.view(-1)[cells] = targets.to(kept.dtype)
 
     def remember(
         self, targets: Tensor | None, faults: Tensor | None = None, last: LastWrite | None = None

@@ -81,6 +81,15 @@ class Hardware:
             self._streams[purpose] = Noise(self.seed, self.number, purpose)
         return self._streams[purpose]
 
+    def noise_state(self) -> dict[str, dict[str, Tensor]]:
+        """How far each stream has come."""
+        return {purpose: stream.state() for purpose, stream in self._streams.items()}
+
+    def restore_noise(self, state: dict[str, dict[str, Tensor]]) -> None:
+        self._streams.clear()
+        for purpose, generators in state.items():
+            self.noise(purpose).restore(generators)
+
     def draw(self, flux: Tensor) -> dict[str, Tensor | None]:
         """A new chip's buffers, but ``target``. Drawn on the CPU, to be the same on any device."""
         flaws, buffers = self.flaws, dict.fromkeys(CHIP_BUFFERS)

@@ -16,6 +16,7 @@ from torchmem.nn.buffers import CrossbarBuffers
 from torchmem.nn.hardware import CHIP_BUFFERS, Hardware
 from torchmem.nn.opaque import opaque
 from torchmem.nn.settings import Settings
+from torchmem.nn.shadow import shadow_of
 
 _DERIVED = ("weight", "bias", "memductance")
 
@@ -125,6 +126,29 @@ class CrossbarLayer(CrossbarBuffers):
                 "write it with torchmem.Programmer"
             )
         super().__setattr__(name, value)
+
+    def _lent(self, prefix: str = "") -> list[str]:
+        """The parameters of its shadow, which are the optimiser's to save."""
+        shadow = shadow_of(self)
+        return [prefix + name for name in shadow.parameters] if shadow else []
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for key in self._lent(prefix):
+            del destination[key]
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *args)
+        missing_keys = args[2]
+        missing_keys[:] = [key for key in missing_keys if key not in self._lent(prefix)]
+        if (shadow := shadow_of(self)) and shadow.noise is not None:
+            self._hardware.restore_noise(shadow.noise)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state, lent = super().__getstate__(), self._lent()
+        if state.pop("_shadow", None):
+            state["_parameters"] = {k: v for k, v in self._parameters.items() if k not in lent}
+        return state
 
     def _architecture(self) -> dict[str, Any]:
         return {

@@ -26,6 +26,7 @@ from torchmem.nn.digital import OwnHook
 from torchmem.nn.handle import Handle
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.settings import Settings
+from torchmem.nn.shadow import measured, shadow_of, warn_in_backward
 
 _NO_ACTIVATION = nn.Identity().eval()
 
@@ -152,7 +153,40 @@ class Wiring:
             return drives if every_stage else drives[-1:]
         circuit = self.circuit(samples.dtype, group)
         self.check_engine(circuit)
-        return infer(circuit, samples, self.settings.engine, every_stage, check_input)
+        engine, last = self.settings.engine, self.members[-1].layer
+        if self._enter(samples) and torch.is_grad_enabled():
+            with torch.no_grad():
+                drives = infer(circuit, samples, engine, True, check_input)
+            drives = self._with_gradients(circuit, samples, drives, group)
+            return drives if every_stage else drives[-1:]
+        drives = infer(circuit, samples, engine, every_stage, check_input)
+        if last.training:
+            warn_in_backward(drives[-1], last)
+        return drives
+
+    def _enter(self, samples: Tensor) -> bool:
+        """Tell the layers that learn where their signals come from. Returns whether any does."""
+        learns = False
+        for at, member in enumerate(self.members, 1):
+            if (shadow := shadow_of(member.layer)) is not None:
+                learns = True
+                if shadow.products is not None:
+                    shadow.entry = Wiring(self.members[:at], self.settings), samples.detach()
+        return learns
+
+    def _with_gradients(
+        self, circuit: Circuit, x: Tensor, drives: list[Tensor], group: int
+    ) -> list[Tensor]:
+        """Every stage's drive as it was measured, in a graph that leads back to ``x``."""
+        found = []
+        for member, stage, drive in zip(self.members, circuit.stages, drives, strict=True):
+            crossbar = stage.crossbar if member.layer._groups == 1 else member.crossbar()
+            found.append(measured(drive, member.layer, crossbar, x, group))
+            if len(found) < len(drives):
+                # The stage may have a copy of the neuron, whose parameters nobody trains.
+                trained = next(member.neuron.parameters(), None) is not None
+                x = (member.neuron.forward if trained else stage.activation)(found[-1].clone())
+        return found
 
     def check_engine(self, circuit: Circuit) -> None:
         """Refuse the closed form where Theorem 1 does not hold."""
@@ -241,9 +275,12 @@ class Replay:
 
 def with_gradient(drive: Tensor, layer: CrossbarLayer, x: Tensor) -> Tensor:
     """``drive``, with the gradient of the layer's closed form."""
+    if torch.is_grad_enabled() and shadow_of(layer) is not None:
+        return measured(drive, layer, layer._crossbar(), x)
     if not (x.requires_grad and torch.is_grad_enabled()):
         return drive
     line = functional.linear(x, layer._crossbar().at_rest(x.dtype)[0]).to(drive.dtype)
+    warn_in_backward(line, layer)
     return drive + (line - line.detach())
 
 

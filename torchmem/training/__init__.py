@@ -1,5 +1,6 @@
-"""Training a model for a chip."""
+"""Training a model for a chip, or on one."""
 
 from torchmem.training.noise import noise_aware
+from torchmem.training.optimizer import ChipOptimizer
 
-__all__ = ["noise_aware"]
+__all__ = ["ChipOptimizer", "noise_aware"]

@@ -4,6 +4,7 @@ They need matplotlib: the ``plot`` extra. Units are SI, or for a law without uni
 such as the arctan law, the paper's.
 """
 
+from torchmem.analysis.plot.curves import learning
 from torchmem.analysis.plot.devices import hysteresis, memductance_curve
 from torchmem.analysis.plot.fits import fit
 from torchmem.analysis.plot.in_time import memductances, signals, write_convergence
@@ -14,6 +15,7 @@ __all__ = [
     "crossbar",
     "fit",
     "hysteresis",
+    "learning",
     "memductance_curve",
     "memductances",
     "over_time",

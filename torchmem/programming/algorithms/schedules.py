@@ -40,6 +40,11 @@ class Schedule:
         for group in self.groups:
             yield from group.split(BATCH)
 
+    def timed_batches(self) -> Iterator[tuple[Paths, Tensor]]:
+        """The same, with their rounds."""
+        for group, rounds in zip(self.groups, self.rounds, strict=True):
+            yield from zip(group.split(BATCH), rounds.split(BATCH), strict=False)
+
     def disjoint_batches(self, datasheet: Datasheet) -> Iterator[tuple[Paths, Tensor]]:
         """For writing: paths that share no memristor, with their rounds."""
         for group, rounds in zip(self.groups, self.rounds, strict=True):
@@ -54,6 +59,19 @@ def schedule_for(
     if wanted is not None and not wanted.all():
         keep = wanted[nodes[:, -1], nodes[:, -2]]
         nodes, rounds = nodes[keep], rounds[keep]
+    return _grouped(datasheet, layer, nodes, rounds)
+
+
+def schedule_of(datasheet: Datasheet, layer: int, cells: Tensor) -> Schedule:
+    """The parallel schedule of the cells with these flat indices, at a cost in their number."""
+    rows, columns = datasheet.layers[layer].rows, datasheet.layers[layer].columns
+    row, column = cells // columns, cells % columns
+    slanted, place = (row, column) if rows >= columns else (column, row)
+    diagonal = (slanted - place) % max(rows, columns)
+    return _grouped(datasheet, layer, *_on_diagonals(datasheet, layer, diagonal, place))
+
+
+def _grouped(datasheet: Datasheet, layer: int, nodes: Tensor, rounds: Tensor) -> Schedule:
     if layer == 0:
         return Schedule(layer, [Paths(nodes)], [rounds])
     bias = nodes[:, -2] == datasheet.layers[layer].inputs
@@ -77,17 +95,26 @@ def _diagonals(datasheet: Datasheet, layer: int) -> tuple[Tensor, Tensor]:
     different cells different memristors wherever the earlier layers have enough of them.
     """
     rows, columns = datasheet.layers[layer].rows, datasheet.layers[layer].columns
-    length = min(rows, columns)
     diagonal = torch.arange(max(rows, columns), device=datasheet.device)[:, None]
-    place = torch.arange(length, device=datasheet.device)
-    slanted, straight = diagonal + place, place.expand(len(diagonal), length)
+    place = torch.arange(min(rows, columns), device=datasheet.device)
+    nodes, rounds = _on_diagonals(datasheet, layer, diagonal, place)
+    return nodes.flatten(0, 1), rounds.flatten()
+
+
+def _on_diagonals(
+    datasheet: Datasheet, layer: int, diagonal: Tensor, place: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The path and the round of the cell at each ``place`` of each ``diagonal``."""
+    rows, columns = datasheet.layers[layer].rows, datasheet.layers[layer].columns
+    length, slanted = min(rows, columns), diagonal + place
+    straight = place.expand_as(slanted)
     row, column = (slanted, straight) if rows >= columns else (straight, slanted)
     nodes = [row % rows, column % columns]
     widths = [earlier.inputs for earlier in datasheet.layers[:layer]]
     nodes += [(column if back % 2 else row) % width for back, width in enumerate(widths[::-1])]
     at_once = min([length, *widths])
     rounds = diagonal * -(-length // at_once) + place // at_once
-    return torch.stack(nodes[::-1], -1).flatten(0, 1), rounds.flatten()
+    return torch.stack(nodes[::-1], -1), rounds
 
 
 def _disjoint(datasheet: Datasheet, paths: Paths) -> Iterator[Tensor]:

@@ -61,7 +61,7 @@ class SaturatedBench(Bench):
     def signal(self, layers: range, repeats: int, brief: bool) -> Block:
         return Block(self._reading[layers[0]], self.tau(repeats, brief), repeats)
 
-    def send(self, paths: Paths, sign: float, voltages: Tensor, widths: Tensor) -> None:
+    def send(self, paths: Paths, sign: float | Tensor, voltages: Tensor, widths: Tensor) -> None:
         """A pulse of its own amplitude and width for each cell.
 
         A source sets each path's amplitude, but a width and a neuron's limit hold for a whole call
@@ -69,7 +69,7 @@ class SaturatedBench(Bench):
         """
         limits, source = None, sign * voltages
         if len(paths.layers) > 1:
-            limits, source = voltages, torch.full_like(voltages, sign * self._feeding[paths.first])
+            limits, source = voltages, sign * torch.full_like(voltages, self._feeding[paths.first])
         if self._chip is not None:
             self._feed(paths, largest(voltages))
             pulse_each(self._chip, paths, source, widths, limits)

@@ -3,19 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Protocol
 
 import torch
+from torch import Tensor
 
 from torchmem.chip.paths import Paths
 from torchmem.programming.algorithms.listings import read_cells
 from torchmem.programming.layer_writer import LayerWriter
+from torchmem.programming.settings import LayerSettings
 from torchmem.programming.verify.bench import SaturatedBench
 from torchmem.programming.verify.controller import Verifier
 from torchmem.programming.verify.settings import VerifySettings
 from torchmem.programming.verify.stalls import patience
 
 
-def verify_cells(bench: SaturatedBench, paths: Paths, layer: LayerWriter) -> None:
+class Verified(Protocol):
+    """Whoever wants cells written. ``LayerWriter`` describes the methods."""
+
+    settings: LayerSettings
+
+    def targets_of(self, paths: Paths) -> Tensor: ...
+
+    def watch(
+        self,
+        paths: Paths,
+        voltages: Tensor,
+        measured: Tensor,
+        off: Tensor,
+        widths: Tensor,
+        stalled: Tensor | None = None,
+    ) -> Tensor: ...
+
+
+def verify_cells(bench: SaturatedBench, paths: Paths, layer: Verified) -> None:
     """Read; then pulse and read again, for as long as a cell is more than ε off."""
     settings, targets = layer.settings, layer.targets_of(paths)
     assert isinstance(settings, VerifySettings)

@@ -83,7 +83,7 @@ def verify_settings(
     limits = {
         "meter_bits": meter.meter_step,
         "max_reads": _SIGMAS * middle / math.sqrt(instrument.max_reads or math.inf),
-        "source_bits and shortest_pulse": _least_move(meter, datasheet.device, falling, rising) / 2,
+        "source_bits and shortest_pulse": least_move(meter, datasheet.device, falling, rising) / 2,
     }
     finest = sum(limits.values())
     default = max(default_epsilon(datasheet, spec, middle), _MARGIN * finest)
@@ -131,7 +131,7 @@ def _refuse_the_papers_controller(options: WriteSettings, datasheet: Datasheet) 
         raise ValueError("this chip is read before its first pulse, so it has no probe")
 
 
-def _least_move(meter: LayerInstrument, device: torch.device, *sides: Polarity) -> float:
+def least_move(meter: LayerInstrument, device: torch.device, *sides: Polarity) -> float:
     """What the shortest pulse, one level beyond the threshold, does to a mid-range cell."""
     step, shortest = meter.voltage_step, meter.instrument.shortest_pulse
     if not (step and shortest):

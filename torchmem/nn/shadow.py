@@ -1,0 +1,205 @@
+"""Gradients for the weights of a crossbar, which has no parameters of its own.
+
+While a layer learns, a *shadow* lends it parameters under torch's usual names, so that clipping,
+``zero_grad`` and the like find them. No forward pass reads their values, and no checkpoint or copy
+of the network holds them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+from weakref import WeakSet
+
+import torch
+from torch import Tensor, nn
+
+from torchmem import _checks
+from torchmem.circuit.crossbar import Crossbar
+
+_used: WeakSet[nn.Module] = WeakSet()  # in a graph, in training mode, and without a shadow
+_excused: WeakSet[nn.Module] = WeakSet()
+
+
+@dataclass(frozen=True)
+class Product:
+    """One call's share of a gradient, which is ``errors.T @ inputs``.
+
+    Attributes:
+        group: Of a convolution.
+        wiring, sources: The circuit up to this layer, and what its first layer was given.
+    """
+
+    inputs: Tensor
+    errors: Tensor
+    group: int
+    wiring: Any
+    sources: Tensor
+
+
+class Shadow:
+    """The parameters of one layer, and what the optimiser needs to know of the layer's calls.
+
+    Attributes:
+        thawed: Parameters of the layer's neuron, which are frozen unless the layer learns.
+        watch: Is shown the input and the group of each call that builds a graph.
+        products: The terms that the present gradient is the sum of; None if they are not kept.
+        entry: The ``wiring`` and ``sources`` of the next product.
+        noise: States that the layer's noise takes up even if a checkpoint is loaded into it.
+    """
+
+    def __init__(self, weight: Tensor, bias: Tensor | None, keeps_products: bool) -> None:
+        self.weight = nn.Parameter(weight)
+        self.bias = None if bias is None else nn.Parameter(bias)
+        self.thawed: list[nn.Parameter] = []
+        self.watch: Callable[[Tensor, int], None] | None = None
+        self.products: list[Product] | None = [] if keeps_products else None
+        self.entry: tuple[Any, Tensor] | None = None
+        self.noise: dict[str, dict[str, Tensor]] | None = None
+        self._summed: set[bool] = set()  # not empty once a backward pass has ended
+        self._listen()
+
+    @property
+    def parameters(self) -> dict[str, nn.Parameter]:
+        return {"weight": self.weight} | ({} if self.bias is None else {"bias": self.bias})
+
+    def stand_in(self, weight: Tensor, bias: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """The chip's ``weight`` and ``bias``, whose gradients go to the parameters."""
+        return _stand_in(self, weight, bias, [])
+
+    def keep(self, product: Product) -> None:
+        """The products follow the gradient, which anyone may have zeroed since the last pass."""
+        assert self.products is not None
+        gradients = (parameter.grad for parameter in self.parameters.values())
+        if self._summed and not any(grad is not None and grad.any() for grad in gradients):
+            self.products.clear()
+        self._summed.clear()
+        self.products.append(product)
+
+    def _listen(self) -> None:
+        summed = self._summed
+        for parameter in self.parameters.values() if self.products is not None else ():
+            wanted = parameter.requires_grad
+            parameter.requires_grad_().register_post_accumulate_grad_hook(
+                lambda _: summed.add(True)
+            )
+            parameter.requires_grad_(wanted)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._listen()  # a copy of a tensor has no hooks
+
+
+def shadow_of(layer: nn.Module) -> Shadow | None:
+    return vars(layer).get("_shadow")
+
+
+def set_shadow(layer: nn.Module, shadow: Shadow | None) -> None:
+    if (old := vars(layer).pop("_shadow", None)) is not None:
+        for name in old.parameters:
+            del layer._parameters[name]
+        for parameter in old.thawed:
+            parameter.requires_grad_(False)
+    if shadow is not None:
+        vars(layer)["_shadow"] = shadow
+        layer._parameters.update(shadow.parameters)
+        for parameter in shadow.thawed:
+            parameter.requires_grad_()
+
+
+def _stand_in(
+    shadow: Shadow, weight: Tensor, bias: Tensor | None, products: list[Product]
+) -> tuple[Tensor, Tensor | None]:
+    found: Any = _StandIn.apply(shadow.weight, shadow.bias, (weight, bias), shadow, products)
+    return found[0], found[1]
+
+
+class _StandIn(torch.autograd.Function):
+    """Its backward runs only in a pass that wants the parameters' gradients."""
+
+    @staticmethod
+    def forward(ctx: Any, weight: Any, bias: Any, values: Any, shadow: Any, products: Any) -> Any:
+        ctx.shadow, ctx.products = shadow, products
+        return tuple(None if value is None else value.detach() for value in values)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Any) -> Any:
+        while ctx.products:
+            ctx.shadow.keep(ctx.products.pop())
+        return gradients[0].reshape(ctx.shadow.weight.shape), gradients[1], None, None, None
+
+
+class _Measured(torch.autograd.Function):
+    """A drive that the chip gave, with the gradient of ``x @ weight.T + bias``."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Any, drive: Any, tell: Any) -> Any:
+        ctx.save_for_backward(x, weight)
+        ctx.tell = tell
+        return drive[0].detach().clone()
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Any) -> Any:
+        (x, weight), wanted = ctx.saved_tensors, ctx.needs_input_grad
+        errors = gradients[0].reshape(-1, len(weight)).to(weight.dtype)
+        inputs = x.reshape(-1, weight.shape[1]).to(weight.dtype)
+        if ctx.tell is not None:
+            ctx.tell(inputs.detach(), errors.detach())
+        return (
+            (errors @ weight).view(x.shape) if wanted[0] else None,
+            errors.T @ inputs if wanted[1] else None,
+            errors.sum(0) if wanted[2] else None,
+            None,
+            None,
+        )
+
+
+def measured(drive: Tensor, layer: Any, crossbar: Crossbar, x: Tensor, group: int = 0) -> Tensor:
+    """``drive``, which ``layer`` gave for ``x``, with gradients for ``x`` and for any shadow.
+
+    ``crossbar`` is the layer's present one, with all its groups.
+    """
+    weight, bias = crossbar.at_rest(torch.promote_types(x.dtype, crossbar.flux.dtype))
+    if layer.digital_bias is not None:
+        bias = layer.digital_bias.to(weight.dtype, copy=True)
+    products: list[Product] = []
+    tell = None
+    if (shadow := shadow_of(layer)) is not None:
+        weight, bias = _stand_in(shadow, weight, bias, products)
+        if shadow.watch is not None:
+            shadow.watch(x.detach().reshape(-1, x.shape[-1]), group)
+        if (entry := shadow.entry) is not None:
+
+            def tell(inputs: Tensor, errors: Tensor) -> None:
+                products[:] = [Product(inputs, errors, group, *entry)]
+
+    if (groups := crossbar.groups) > 1:
+        weight = weight.chunk(groups)[group]
+        bias = None if bias is None else bias.chunk(groups)[group]
+    result: Tensor = _Measured.apply(x, weight, bias, [drive], tell)
+    return result
+
+
+def warn_in_backward(drive: Tensor, layer: nn.Module) -> None:
+    """For a layer without a shadow: its user may believe that it is being trained."""
+    if layer.training and drive.requires_grad and layer not in _excused:
+        _used.add(layer)
+        drive.register_hook(partial(_warn, WeakSet([layer])))
+
+
+def excuse(layer: nn.Module) -> None:
+    """Say that ``layer`` is known not to learn."""
+    _excused.add(layer)
+
+
+def _warn(layers: WeakSet[nn.Module], _: Tensor) -> None:
+    if any(layer not in _excused for layer in layers):
+        _excused.update(_used)  # so that the other layers of its network do not say it again
+        _used.clear()
+        _checks.warn(
+            "backward went through crossbars in training mode, but they have no parameters and "
+            "will not learn. Train them with torchmem.ChipOptimizer(net, torch.optim.Adam); or, "
+            "to train only what is digital, put them in eval mode"
+        )

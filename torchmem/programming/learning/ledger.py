@@ -1,0 +1,115 @@
+"""What the controller believes of one layer, from its reads and from the pulses that it sent."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmem.programming.learning.scale import Scale
+
+READ_AFTER = 8
+"""Steps of ε after which a cell is read, so that its pulses suit the place where it really is."""
+
+_TENSORS = ("cells", "switches", "blind", "slopes", "pulses", "held", "wanted", "full", "dead")
+_NUMBERS = ("gain", "reads", "chip_time", "energy", "growths", "immobile")
+
+
+class Ledger:
+    """A *pair* is a weight's flat index in (outputs, columns), even if it has one memristor.
+
+    Attributes:
+        cells: (sides, pairs): the memductances. Flat, it has the order of the layer's buffers.
+        polarity: (sides, 1): the sign with which each cell counts in its weight.
+        blind: How far each cell has been sent since it was read, in steps of ε.
+        slopes: Each cell's dW/dφ when it was read; 0 for a device with thresholds.
+        held: The weight that each pair stands for.
+        wanted: The optimiser's weights. Their distance from ``held`` is the steps not yet sent.
+        full: The pairs that were at the end of their range when they were last moved.
+        immobile: How many of those stayed there when the gain last grew.
+        dead: The pairs that stay switched off, because a write found no use for them.
+        changed, rewired: The cells that the layer has yet to be told of, and whether its switches
+            or its gain are among the news.
+    """
+
+    def __init__(self, scale: Scale, switches: Tensor, gain: float) -> None:
+        spec = scale.spec
+        self.scale, self.gain = scale, gain
+        self.switches = switches.bool().reshape(spec.sides, -1).clone()
+        self.cells = torch.zeros_like(self.switches, dtype=torch.float64)
+        self.blind, self.slopes = torch.zeros_like(self.cells), torch.zeros_like(self.cells)
+        self.pulses = torch.zeros_like(self.switches, dtype=torch.int64)
+        self.held = torch.zeros_like(self.cells[0], dtype=spec.dtype)
+        self.wanted = self.held.clone()
+        self.full, self.dead = (torch.zeros_like(self.switches[0]) for _ in range(2))
+        self.reads, self.chip_time, self.energy, self.growths, self.immobile = 0, 0.0, 0.0, 0, 0
+        self.polarity = self.cells.new_tensor([[1.0], [-1.0]][: spec.sides])
+        self._starts = torch.arange(spec.sides, device=switches.device)[:, None] * len(self.held)
+        self.changed: list[Tensor | slice] = []
+        self.rewired = False
+
+    @property
+    def quantum(self) -> float:
+        """What a weight moves when one of its cells moves by ε."""
+        return self.scale.epsilon * self.gain
+
+    def cells_of(self, pairs: Tensor) -> Tensor:
+        """(sides, pairs): flat indices, which ascend if the pairs do."""
+        return pairs + self._starts
+
+    def unsent(self, pairs: Tensor) -> Tensor:
+        return self.wanted.take(pairs).sub_(self.held.take(pairs))
+
+    def due(self, pairs: Tensor | None = None) -> Tensor:
+        """Those of ``pairs``, or of all, whose unsent steps have reached the quantum."""
+        if pairs is None:
+            return (self.wanted - self.held).abs_().ge(self.quantum).nonzero().squeeze(1)
+        return pairs[self.unsent(pairs).abs_() >= self.quantum]
+
+    def far_gone(self) -> Tensor:
+        """The cells to read when one has to be: those that are halfway to it, or more."""
+        return (self.blind.view(-1) >= READ_AFTER / 2).nonzero().squeeze(1)
+
+    def believe(self, cells: Tensor, memductances: Tensor, keep_unsent: bool) -> None:
+        """With ``keep_unsent``, the wanted weights follow. If not, the change counts as sent."""
+        self.cells.put_(cells, memductances)
+        self.changed.append(cells)
+        self.reckon(cells % len(self.held), keep_unsent)
+
+    def reckon(self, pairs: Tensor | None, keep_unsent: bool) -> None:
+        """Bring ``held`` up to date, for all pairs if None. A pair may be named twice."""
+        if pairs is None:
+            sides = self.cells * self.switches
+        else:
+            sides = self.cells.take(cells := self.cells_of(pairs)).mul_(self.switches.take(cells))
+        held = (self.gain * (sides[0] - sides[1] if len(sides) > 1 else sides[0])).to(self.held)
+        if pairs is None:
+            self.wanted = self.wanted.sub_(self.held).add_(held) if keep_unsent else self.wanted
+            self.held = held
+            return
+        if keep_unsent:
+            self.wanted.put_(pairs, self.unsent(pairs).add_(held))
+        self.held.put_(pairs, held)
+
+    def state_dict(self) -> dict[str, Any]:
+        tensors = {name: getattr(self, name).clone() for name in _TENSORS}
+        return tensors | {name: getattr(self, name) for name in _NUMBERS}
+
+    def misfit(self, state: dict[str, Any]) -> str | None:
+        """Why ``state`` cannot be loaded, or None."""
+        if missing := [name for name in (*_TENSORS, *_NUMBERS) if name not in state]:
+            return f"it lacks {missing[0]!r}"
+        for name in _TENSORS:
+            ours, theirs = getattr(self, name), torch.as_tensor(state[name])
+            if theirs.shape != ours.shape:
+                return f"its {name!r} has shape {tuple(theirs.shape)}, not {tuple(ours.shape)}"
+            if not theirs.isfinite().all():
+                return f"its {name!r} has NaN or infinite values"
+        return None
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for name in _TENSORS:
+            getattr(self, name).copy_(state[name])
+        for name in _NUMBERS:
+            setattr(self, name, state[name])

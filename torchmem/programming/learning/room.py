@@ -1,0 +1,69 @@
+"""Making room for weights that outgrow the range of their memristors."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from torchmem.programming.learning.desk import Desk
+from torchmem.programming.learning.ledger import Ledger
+from torchmem.programming.learning.updates import send_verified
+
+_CROWDED = 0.005  # of a layer's weights
+_STALLED = 8  # steps that a pair could not take
+_MANY, _EVEN = 4096, 0.5  # weights; and their rms over the range, which is 0.58 for uniform ones
+
+
+def is_crowded(ledger: Ledger, pairs: Tensor, may_grow: bool) -> bool:
+    """Note which of these ``pairs`` are full, and say whether too many of all are.
+
+    Both cells must be beyond their ends, or every stuck cell would count. A layer that may grow
+    does so from its working range on, and keeps the rest of the range in reserve.
+    """
+    scale = ledger.scale
+    (floor, ceiling), half = scale.ends, scale.epsilon / 2
+    low, high = floor + 2 * half, ceiling - 2 * half
+    if may_grow:
+        low, high = max(low, scale.working[0] - half), min(high, scale.working[1] + half)
+    if scale.spec.flaws.levels:
+        low, high = floor + half, ceiling - half
+    places = ledger.cells_of(pairs)
+    cells, unused = ledger.cells.take(places), ~ledger.switches.take(places)
+    up, down = (cells >= high) | unused, (cells <= low) | unused
+    full = (up & down.flip(0) if len(cells) > 1 else up | down).any(0)
+    if not may_grow:  # towards a flat end, a cell slows down long before it arrives
+        full |= ledger.unsent(pairs).abs() > _STALLED * ledger.quantum
+    ledger.full.put_(pairs, full & ~unused.all(0))
+    if not full.any():
+        return False
+    flaws = scale.spec.flaws
+    share = _CROWDED + 4 * flaws.stuck_on * flaws.stuck_off  # twice those that are stuck so
+    return int(ledger.full.count_nonzero()) > ledger.immobile + share * len(ledger.full)
+
+
+def grow(desk: Desk, layer: int) -> None:
+    """Raise the gain, and write the pairs so that their weights stay what they were.
+
+    It doubles. But many weights that fill their range evenly are new, and have their tails still to
+    grow. They get eight times the gain at once, which spares two rewrites and many pulses.
+    """
+    ledger = desk.ledgers[layer]
+    low, high = ledger.scale.working
+    filled = float(ledger.wanted.square().mean().sqrt()) / (ledger.gain * (high - low))
+    factor = 8 if len(ledger.wanted) >= _MANY and filled > _EVEN else 2
+    desk.read(layer, ledger.far_gone())
+    ledger.gain *= factor
+    ledger.growths, ledger.rewired = ledger.growths + 1, True
+    ledger.reckon(None, keep_unsent=False)
+    pairs = ledger.due()
+    pairs = pairs[ledger.switches[:, pairs].any(0)]
+    missed = send_verified(desk, layer, pairs)
+    ledger.full.zero_()
+    is_crowded(ledger, pairs[missed], may_grow=True)
+    ledger.immobile = int(ledger.full.count_nonzero())
+
+
+def drop_excess(ledger: Ledger, pairs: Tensor) -> None:
+    """Forget the steps that these pairs could not take, which would otherwise pile up."""
+    if len(pairs := ledger.due(pairs)):
+        pairs = pairs[ledger.switches[:, pairs].any(0)]
+        ledger.wanted[pairs] = ledger.held[pairs]

@@ -1,0 +1,96 @@
+"""What ``update="outer"`` can do, and finding a step's outer products."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmem.memristors.switching import switches
+from torchmem.nn.wiring import Wiring
+from torchmem.programming.learning.outer import Descent
+from torchmem.training.pupil import Pupil
+
+_OTHERWISE = "use update='mixed'"
+_MISMATCH = 1e-3  # between a gradient and its products, beyond which rounding is not the cause
+
+
+def check_circuit(wiring: Wiring) -> None:
+    for member in wiring.members:
+        law, flaws = member.layer.memristor, member.flaws
+        causes = {
+            f"{law!r}, whose thresholds keep a move from being voltage times time": switches(law),
+            "wire resistance, so a cell's voltage depends on the other rows": flaws.wires,
+            "levels, and an outer product moves every cell by a little": flaws.levels,
+        }
+        for cause in (cause for cause, holds in causes.items() if holds):
+            raise ValueError(
+                "update='outer' is for flux-controlled laws on ideal wires, but "
+                f"{member.label} has {cause}; {_OTHERWISE}"
+            )
+    if len(wiring.members) > 1 and (stays := wiring.circuit(torch.float64).why_flux_stays):
+        raise ValueError(
+            f"update='outer' sends its inputs through the earlier layers of a circuit, but {stays}"
+            f", so their flux would not return; convert with coupled=False, or {_OTHERWISE}"
+        )
+
+
+def rates_of(pupil: Pupil, groups: Sequence[dict[str, Any]]) -> dict[str, float]:
+    """What each parameter on the crossbar moves by for each unit of its gradient."""
+    rates = {}
+    for name, parameter in pupil.shadow.parameters.items():
+        for group in groups if name == "weight" or pupil.handle.has_bias else ():
+            if any(parameter is other for other in group["params"]):
+                for option in (key for key in ("momentum", "weight_decay") if group[key]):
+                    raise ValueError(
+                        f"update='outer' is plain SGD, so the crossbars cannot have {option}="
+                        f"{group[option]}; leave it out, or {_OTHERWISE}"
+                    )
+                rates[name] = float(group["lr"]) * (1 if group["maximize"] else -1)
+    return rates
+
+
+def descent_of(pupil: Pupil, groups: Sequence[dict[str, Any]]) -> Descent | None:
+    """The step that SGD is about to make. A gradient may have been scaled, as by clipping."""
+    shadow, handle = pupil.shadow, pupil.handle
+    outputs, (_, columns) = handle.weight_shape[0], handle.shape
+    steps, products = shadow.weight.new_zeros(outputs, columns), list(shadow.products or ())
+    sums, inputs = torch.zeros_like(steps), columns - handle.has_bias
+    for product in products:
+        rows = sums.chunk(handle.tiling.groups)[product.group]
+        rows[:, :inputs] += product.errors.T @ product.inputs
+        rows[:, inputs:] += product.errors.sum(0)[:, None]
+    rates = dict.fromkeys(("weight", "bias"), 0.0)
+    for name, rate in rates_of(pupil, groups).items():
+        gradient = shadow.parameters[name].grad
+        if gradient is not None and gradient.any():
+            part = slice(None, inputs) if name == "weight" else slice(inputs, None)
+            gradient = gradient.reshape(outputs, -1)
+            factor = _factor(gradient, sums[:, part], products)
+            if factor is None:
+                raise ValueError(
+                    f"update='outer' applies errors times inputs, but the gradient of the {name} "
+                    f"of {handle.label} is no multiple of those. Clipping by norm keeps it one; "
+                    f"for clipping by value, a mask or a penalty on the weights, {_OTHERWISE}"
+                )
+            rates[name], steps[:, part] = rate * factor, rate * gradient
+    weight, bias = rates.values()
+    if not (weight or bias):
+        return None
+    alike = abs(bias - weight) <= _MISMATCH * abs(weight)  # and so one signal serves both
+    return Descent(products, (weight, weight if alike else bias), steps)
+
+
+def _factor(gradient: Tensor, summed: Tensor, products: Sequence[Any]) -> float | None:
+    """What ``gradient`` is of ``summed``, or None if it points another way."""
+    gradient, summed = gradient.double().flatten(), summed.double().flatten()
+    size = float(summed.norm())
+    factor = float(gradient.dot(summed)) / size**2 if size else 1.0
+    miss = float(gradient.dist(factor * summed))
+    if miss <= _MISMATCH * abs(factor) * size:
+        return factor
+    # Terms that cancel, as a bias's do before a batch norm, leave nothing but rounding.
+    terms = sum(float(p.errors.norm() * (p.inputs.norm() + len(p.inputs) ** 0.5)) for p in products)
+    return 0.0 if float(gradient.norm()) <= 1e-6 * terms else None

@@ -1,0 +1,360 @@
+"""``ChipOptimizer``: any torch optimiser, with its steps sent to the memristors."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from torchmem import _checks
+from torchmem.errors import CheckpointError
+from torchmem.memristors.base import identity_of
+from torchmem.nn.handle import handles_of
+from torchmem.nn.sequential import circuits_of, members_of
+from torchmem.nn.shadow import excuse, set_shadow, shadow_of
+from torchmem.nn.wiring import Wiring
+from torchmem.programming.datasheet import Datasheet
+from torchmem.programming.learning.scale import Scale
+from torchmem.programming.settings import per_layer
+from torchmem.training import descent
+from torchmem.training.bill import TrainingCost
+from torchmem.training.lesson import Lesson
+from torchmem.training.pupil import Pupil
+
+UPDATES = ("mixed", "verified", "outer")
+FORMAT = 1
+
+
+class ChipOptimizer(Optimizer):
+    """Trains a converted network on its chip: ``step`` pulses the memristors.
+
+    The forward pass is the chip's. The backward pass is digital, with the weights that the chip
+    holds. While this optimiser lives, each crossbar has the parameters ``weight`` and ``bias`` in
+    ``net.parameters()``: what the optimiser takes the weights to be, unsent steps included. Making
+    it reads every memristor, and changes none.
+
+    Args:
+        net: Any module with memristive layers. Its digital parameters train along.
+        optimizer: The class of the torch optimiser that makes the steps, or a function like it.
+        update: ``"mixed"`` sums the steps, and sends a pulse for each ε without verifying.
+            ``"verified"`` writes the cells whose sum has passed ε by write-verify. ``"outer"`` is
+            plain SGD on whole arrays, with rows closed for times in proportion to their errors.
+        params: A function from ``net`` to the parameters, or groups of them, that are to learn.
+            By default all do.
+        epsilon: ε, the least change of a memductance that is sent, in the memristor's units: one
+            value, or one per layer. By default a 50th of the working range, if the instrument
+            allows that.
+        grow: Whether a layer's gain rises when its weights fill their range, and its calibrated
+            ranges widen with its signals.
+        options: For ``optimizer``, such as ``lr``.
+    """
+
+    def __init__(
+        self,
+        net: nn.Module,
+        optimizer: Callable[..., Optimizer],
+        update: str = "mixed",
+        *,
+        params: Callable[[Any], Iterable[Any]] | None = None,
+        epsilon: float | Sequence[float | None] | None = None,
+        grow: bool = True,
+        **options: Any,
+    ) -> None:
+        _check_arguments(net, optimizer, params)
+        self.net, self.update = net, _checks.one_of("update", update, UPDATES)
+        handles, grow = handles_of(net), _checks.flag("grow", grow)
+        layers = [handle.layer for handle in handles]
+        self._epsilons = dict(zip(layers, per_layer("epsilon", epsilon, len(layers)), strict=True))
+        self._steps_made, self._setups = 0, dict[nn.Module, object]()
+        before = [shadow_of(layer) for layer in layers]
+        with torch.inference_mode(False):
+            self._pupils = {m.layer: Pupil(m, update == "outer", grow) for m in members_of(net)}
+            try:
+                for layer, pupil in self._pupils.items():
+                    set_shadow(layer, pupil.shadow)
+                chosen = net.parameters() if params is None else params(net)
+                self._stepper = self._checked(optimizer(chosen, **options))
+                self._choose_pupils()
+                self._prepare()
+            finally:
+                for layer in layers:
+                    set_shadow(layer, None)
+                for layer, shadow in zip(layers, before, strict=True):
+                    set_shadow(layer, shadow)
+        self._take_over()
+
+    def _checked(self, inner: Optimizer) -> Optimizer:
+        if not isinstance(inner, Optimizer):
+            raise TypeError(f"optimizer must make a torch optimiser, got {type(inner).__name__}")
+        if self.update == "outer":
+            if type(inner) is not torch.optim.SGD:
+                raise ValueError(
+                    f"update='outer' is plain SGD, so it needs torch.optim.SGD, got "
+                    f"{type(inner).__name__}; for other optimisers use update='mixed'"
+                )
+            for pupil in self._pupils.values():
+                descent.rates_of(pupil, inner.param_groups)
+        return inner
+
+    def _choose_pupils(self) -> None:
+        """Keep the circuits that learn. A layer that does not is still put back after a pulse."""
+        chosen = set(self._trained())
+        for wiring in circuits_of(self.net):
+            shadows = [self._pupils[member.layer].shadow for member in wiring.members]
+            parameters = [p for shadow in shadows for p in shadow.parameters.values()]
+            for parameter in parameters:
+                parameter.requires_grad_(parameter.requires_grad and parameter in chosen)
+            for shadow in shadows:
+                for parameter in (p for p in shadow.thawed if p not in chosen):
+                    parameter.requires_grad_(False)
+                shadow.thawed = [p for p in shadow.thawed if p in chosen]
+            for member in wiring.members if chosen.isdisjoint(parameters) else ():
+                del self._pupils[member.layer]
+        if not self._pupils:
+            raise ValueError(
+                "params gave no parameter of a crossbar; take them from the network that it is "
+                "called with, as in params=lambda net: net.head.parameters()"
+            )
+
+    def _take_over(self) -> None:
+        """Lend the layers their parameters, for as long as this optimiser lives."""
+        self._share()
+        for layer in self._epsilons:
+            excuse(layer)
+        for layer, pupil in self._pupils.items():
+            set_shadow(layer, pupil.shadow)
+        lent = [(weakref.ref(layer), weakref.ref(p.shadow)) for layer, p in self._pupils.items()]
+        weakref.finalize(self, _take_back, lent)
+
+    def _share(self) -> None:
+        """Schedulers change ``param_groups``, so these are the inner optimiser's own objects."""
+        shared = ("defaults", "state", "param_groups")
+        super().__setstate__({name: getattr(self._stepper, name) for name in shared})
+
+    def _trained(self) -> list[Tensor]:
+        return [p for group in self._stepper.param_groups for p in group["params"]]
+
+    @property
+    def cost(self) -> TrainingCost:
+        """The pulses, reads, chip time and energy of the training so far."""
+        return TrainingCost(
+            self._steps_made, tuple(pupil.cost() for pupil in self._pupils.values())
+        )
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Make the inner optimiser's step, and send it to the chip. Returns what that returns.
+
+        Raises:
+            ValueError: If a gradient is NaN or infinite. Nothing has changed then.
+        """
+        lessons, loss = self._prepare(), None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        self._check_gradients()
+        groups = self.param_groups
+        outer = self._pupils.values() if self.update == "outer" else ()
+        with torch.no_grad():
+            descents = {pupil: descent.descent_of(pupil, groups) for pupil in outer}
+            for lesson in lessons:
+                lesson.descend(descents)
+        calls = 0
+
+        def evaluate() -> Any:
+            """An optimiser such as L-BFGS tries several weights, and each must be on the chip."""
+            nonlocal calls, lessons
+            if (calls := calls + 1) == 1 or closure is None:
+                return loss
+            self._send(lessons, {})
+            lessons, tried = self._prepare(), closure()
+            self._check_gradients()
+            return tried
+
+        result = self._stepper.step() if closure is None else self._stepper.step(evaluate)
+        self._send(lessons, descents)
+        self._steps_made += 1
+        for pupil in self._pupils.values():
+            if pupil.headroom is not None:
+                pupil.headroom.widen()
+        for lesson in lessons:
+            lesson.warn()
+        return result
+
+    @torch.no_grad()
+    def _prepare(self) -> list[Lesson]:
+        """The circuits that learn, as they are now, with their ledgers up to date."""
+        for layer, pupil in self._pupils.items():
+            if shadow_of(layer) is not pupil.shadow:
+                raise RuntimeError(
+                    f"a newer ChipOptimizer has taken over {pupil.handle.label}; step that one"
+                )
+        lessons = []
+        for wiring in circuits_of(self.net):
+            pupils = [self._pupils[m.layer] for m in wiring.members if m.layer in self._pupils]
+            if 0 < len(pupils) < len(wiring.members):
+                raise RuntimeError(
+                    f"the circuit of {pupils[0].handle.label} has other layers than it had; make "
+                    "a new ChipOptimizer"
+                )
+            if pupils:
+                self._set_up(wiring, pupils)
+                lessons.append(Lesson(wiring, pupils))
+                lessons[-1].catch_up()
+        return lessons
+
+    def _set_up(self, wiring: Wiring, pupils: Sequence[Pupil]) -> None:
+        first, setup = wiring.members[0].layer, _setup_of(wiring)
+        if self._setups.get(first) == setup:
+            return
+        for member in (m for m in wiring.members if m.hardware.statistics is not None):
+            raise ValueError(
+                f"{member.label} is drawn from {member.hardware.statistics!r}, which says nothing "
+                "of what a pulse does, so it cannot learn. Use a device such as presets.oxide(), "
+                "or train with noise_aware and convert"
+            )
+        if self.update == "outer":
+            descent.check_circuit(wiring)
+        datasheet, verified = Datasheet.of(wiring), self.update == "verified"
+        for at, (member, pupil) in enumerate(zip(wiring.members, pupils, strict=True)):
+            pupil.open_ledger(Scale.of(datasheet, at, self._epsilons[member.layer], verified))
+        self._setups[first] = setup
+
+    def _check_gradients(self) -> None:
+        for parameter in self._trained():
+            if (gradient := parameter.grad) is None:
+                continue
+            values = gradient.coalesce().values() if gradient.is_sparse else gradient
+            self._check_finite(parameter, values, "the gradient of {}")
+
+    def _check_finite(self, parameter: Tensor, values: Tensor, what: str) -> None:
+        if values.sum().isfinite() or values.isfinite().all():
+            return
+        for pupil in self._pupils.values():
+            pupil.turn_back()
+        names = (repr(name) for name, p in self.net.named_parameters() if p is parameter)
+        subject = what.format(next(names, "a parameter"))
+        raise ValueError(f"{subject} is NaN or infinite, so no pulse was sent")
+
+    @torch.no_grad()
+    def _send(self, lessons: Sequence[Lesson], descents: dict[Pupil, Any]) -> None:
+        for pupil in self._pupils.values():
+            for parameter in pupil.shadow.parameters.values():
+                self._check_finite(parameter, parameter, "the optimiser's step for {}")
+        try:
+            for lesson in lessons:
+                lesson.give(self.update == "verified", descents)
+        except BaseException:  # the network is as it was, but the ledgers have run ahead of it
+            for pupil in self._pupils.values():
+                pupil.start_over()
+            raise
+        for lesson in lessons:
+            lesson.store()
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        self._stepper.zero_grad(set_to_none)
+        for pupil in self._pupils.values():
+            if pupil.shadow.products:
+                pupil.shadow.products.clear()
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """The crossbar parameters of a circuit that ``params`` left out cannot be added later."""
+        self._stepper.add_param_group(param_group)
+
+    def state_dict(self) -> dict[str, Any]:
+        """The inner optimiser's state, and under ``"chip"`` the unsent steps, noise and costs."""
+        for hook in self._optimizer_state_dict_pre_hooks.values():
+            hook(self)
+        with torch.no_grad():
+            layers = {pupil.handle.name: pupil.state_dict() for pupil in self._pupils.values()}
+        chip = {
+            "format": FORMAT,
+            "update": self.update,
+            "steps": self._steps_made,
+            "layers": layers,
+        }
+        state = self._stepper.state_dict() | {"chip": chip}
+        for change in self._optimizer_state_dict_post_hooks.values():
+            state = change(self, state) or state
+        return state
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load the network's state of the same moment too, before or after.
+
+        Raises:
+            CheckpointError: If the state does not fit. Nothing was loaded.
+        """
+        for change in self._optimizer_load_state_dict_pre_hooks.values():
+            state_dict = change(self, dict(state_dict)) or state_dict
+        if misfit := self._misfit(state_dict.get("chip")):
+            raise CheckpointError(f"cannot load this state into a ChipOptimizer: {misfit}")
+        try:
+            self._stepper.load_state_dict({k: v for k, v in state_dict.items() if k != "chip"})
+        except ValueError as error:
+            raise CheckpointError(f"cannot load this state into a ChipOptimizer: {error}") from None
+        self._share()
+        self._steps_made = state_dict["chip"]["steps"]
+        with torch.no_grad():
+            for pupil in self._pupils.values():
+                pupil.load_state_dict(state_dict["chip"]["layers"][pupil.handle.name])
+        for hook in self._optimizer_load_state_dict_post_hooks.values():
+            hook(self)
+
+    def _misfit(self, chip: Any) -> str | None:
+        if not isinstance(chip, dict) or chip.keys() < {"format", "update", "steps", "layers"}:
+            return "it has no entry 'chip' with the unsent steps, so it is another optimiser's"
+        if chip["format"] > FORMAT:
+            return f"it has format {chip['format']}, and this torchmem reads up to {FORMAT}"
+        if chip["update"] != self.update:
+            return f"it is of update={chip['update']!r}, not {self.update!r}"
+        ours = {pupil.handle.name: pupil for pupil in self._pupils.values()}
+        if ours.keys() != chip["layers"].keys():
+            return f"it is for the layers {list(chip['layers'])}, not {list(ours)}"
+        for name, pupil in ours.items():
+            if misfit := pupil.misfit(chip["layers"][name]):
+                return f"for {pupil.handle.label}, {misfit}"
+        return None
+
+    def __getstate__(self) -> dict[str, Any]:
+        kept = ("net", "update", "_epsilons", "_steps_made", "_pupils", "_stepper")
+        return {name: getattr(self, name) for name in kept} | {"_setups": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._take_over()
+
+    def __repr__(self) -> str:
+        return f"ChipOptimizer(update={self.update!r}) around {self._stepper!r}"
+
+
+def _check_arguments(net: Any, optimizer: Any, params: Any) -> None:
+    if not isinstance(net, nn.Module):
+        raise TypeError(f"net must be the network itself, not its parameters; got {type(net)}")
+    if isinstance(optimizer, Optimizer) or not callable(optimizer):
+        raise TypeError(
+            "optimizer must be a class, as in ChipOptimizer(net, torch.optim.Adam, lr=1e-3); got "
+            f"an instance of {type(optimizer).__name__}"
+        )
+    if params is not None and not callable(params):
+        raise TypeError(
+            "params must be a function, since crossbars have no parameters before this call: "
+            f"params=lambda net: net.head.parameters(); got {type(params).__name__}"
+        )
+
+
+def _setup_of(wiring: Wiring) -> object:
+    """Equal for as long as the circuit is read and pulsed in the same way."""
+    layers = [
+        (m.layer, identity_of(m.layer.memristor), m.layer.gain.dtype, m.layer.gain.device, m.flaws)
+        for m in wiring.members
+    ]
+    return layers, wiring.settings, wiring.members[0].hardware.instrument
+
+
+def _take_back(lent: Sequence[tuple[Any, Any]]) -> None:
+    for layer, shadow in ((layer(), shadow()) for layer, shadow in lent):
+        if layer is not None and shadow is not None and shadow_of(layer) is shadow:
+            set_shadow(layer, None)

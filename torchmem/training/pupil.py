@@ -1,0 +1,184 @@
+"""One layer while it learns: its parameters, its ledger, and keeping the two in step."""
+
+from __future__ import annotations
+
+import zlib
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmem import _checks
+from torchmem.chip.headroom import Headroom
+from torchmem.circuit.crossbar import Crossbar
+from torchmem.errors import AccuracyWarning
+from torchmem.nn.handle import Handle
+from torchmem.nn.shadow import Shadow, shadow_of
+from torchmem.nn.wiring import Member
+from torchmem.programming.learning.desk import Desk
+from torchmem.programming.learning.ledger import Ledger
+from torchmem.programming.learning.scale import Scale
+from torchmem.training.bill import LayerCost
+
+
+class Pupil:
+    """The ledger is opened once the layer's circuit is known.
+
+    Attributes:
+        left: The crossbar as the ledger knows it, or only its checksum; None if it knows none.
+    """
+
+    ledger: Ledger
+
+    def __init__(self, handle: Member, keeps_products: bool, grows: bool) -> None:
+        self.handle, layer = Handle(handle.name, handle.layer), handle.layer
+        biased = handle.has_bias or layer.digital_bias is not None
+        weight = layer.gain.new_zeros(handle.weight_shape)
+        self.shadow = Shadow(
+            weight, weight.new_zeros(len(weight)) if biased else None, keeps_products
+        )
+        thawed = set(older.thawed if (older := shadow_of(layer)) else ())
+        neuron = handle.neuron.parameters()
+        self.shadow.thawed = [p for p in neuron if not p.requires_grad or p in thawed]
+        self.shadow.watch = self.headroom = Headroom(self.handle) if grows else None
+        self.left: Crossbar | int | None = None
+        self._digital_bias: Tensor | None = None
+        self._grows, self._warned, self._loaded = grows, False, False
+
+    @property
+    def may_grow(self) -> bool:
+        return self._grows and self.handle.layer.differential and self.handle.hardware.gain is None
+
+    def open_ledger(self, scale: Scale) -> None:
+        """For a new layer, or for one whose hardware has changed."""
+        old, layer = vars(self).get("ledger"), self.handle.layer
+        self.ledger = Ledger(scale, layer.switches, float(layer.gain))
+        if old is not None:
+            self.ledger.load_state_dict(old.state_dict())
+
+    def knows(self, crossbar: Crossbar) -> bool:
+        """Whether nobody else has changed the chip since the ledger last saw it."""
+        return crossbar is self.left or _checksum(crossbar) == _checksum(self.left)
+
+    def survey(self, desk: Desk, layer: int) -> None:
+        """Read every cell. The parameters take the measured weights, and keep unsent steps."""
+        if self._loaded:
+            _checks.warn(
+                f"{self.handle.label} is not as it was when the optimiser's state was saved, so it "
+                "is read anew. To resume a run, load the network's state of the same moment too",
+                AccuracyWarning,
+            )
+        ledger, self._loaded = self.ledger, False
+        self.collect()
+        ledger.switches.copy_(self.handle.layer.switches.reshape(ledger.switches.shape))
+        ledger.gain, ledger.immobile = float(self.handle.layer.gain), 0
+        for marks in (ledger.full, ledger.dead):
+            marks.zero_()
+        desk.read(layer, torch.arange(ledger.cells.numel(), device=ledger.cells.device))
+        self.hand_back()
+        ledger.changed = []
+
+    def start_over(self) -> None:
+        """After a step that failed: drop the unsent steps, and have the layer read again."""
+        self.ledger.wanted.copy_(self.ledger.held)
+        self.turn_back()
+        self.left = None
+
+    def _parts(self) -> list[tuple[Tensor, Tensor]]:
+        """Each parameter that is on the crossbar, with its place in the ledger."""
+        wanted = self.ledger.wanted.view(self.handle.weight_shape[0], -1)
+        weight, bias = self.shadow.weight, self.shadow.bias
+        if not self.handle.has_bias or bias is None:
+            return [(weight, wanted)]
+        return [(weight, wanted[:, :-1]), (bias, wanted[:, -1])]
+
+    def collect(self) -> None:
+        """From the parameters to the ledger."""
+        for parameter, wanted in self._parts():
+            wanted.copy_(parameter.reshape(wanted.shape))
+
+    def hand_back(self) -> None:
+        """The other way. Through ``data``, since a graph that holds them never reads them."""
+        for parameter, wanted in self._parts():
+            parameter.data.copy_(wanted.reshape(parameter.shape))
+
+    def fetch_digital_bias(self) -> None:
+        """Its parameter follows the buffer, if something else has changed that."""
+        bias, known = self.handle.layer.digital_bias, self._digital_bias
+        if bias is None or self.shadow.bias is None:
+            return
+        if known is None or not known.to(bias).equal(bias):
+            self.shadow.bias.data.copy_(bias)
+            self._digital_bias = bias.clone()
+
+    def turn_back(self) -> None:
+        """After a step that was refused: the parameters are as the last step left them."""
+        self.hand_back()
+        self._digital_bias = None
+        self.fetch_digital_bias()
+        if self.headroom is not None:
+            self.headroom.forget()
+
+    def settle(self, crossbar: Crossbar) -> None:
+        """Give the layer the rest of a step, whose fluxes have made this ``crossbar``."""
+        handle, ledger, layer = self.handle, self.ledger, self.handle.layer
+        if layer.digital_bias is not None:
+            handle.store(digital_bias=self.shadow.bias)
+            self._digital_bias = layer.digital_bias.clone()
+        if ledger.rewired:
+            handle.store(switches=ledger.switches.view(handle.shape), gain=ledger.gain)
+            crossbar = handle.crossbar()
+        # A refresh is to keep what was learnt, and drift to be measured against that.
+        for cells in ledger.changed if layer.target is not None else ():
+            handle.aim_at(cells, ledger.cells.view(-1)[cells].clamp(*ledger.scale.ends))
+        if ledger.changed and handle.hardware.fresh is not None:
+            handle.refit(fresh=None)
+        self.hand_back()
+        self.left, ledger.changed, ledger.rewired = crossbar, [], False
+        self.shadow.noise, self._loaded = None, False
+
+    def warn_of_range(self) -> None:
+        if self._warned:
+            return
+        self._warned, handle = True, self.handle
+        cause = "its gain was fixed at conversion" if self._grows else "grow=False"
+        if not handle.layer.differential:
+            cause = "differential=False allows only positive weights"
+        _checks.warn(
+            f"weights of {handle.label} have reached the end of their memristors' range, since "
+            f"{cause}; steps that lead further are dropped",
+            AccuracyWarning,
+        )
+
+    def cost(self) -> LayerCost:
+        book, name = self.ledger, self.handle.name
+        pulses = book.pulses.view(self.handle.shape).clone()
+        return LayerCost(name, pulses, book.reads, book.chip_time, book.energy, book.growths)
+
+    def state_dict(self) -> dict[str, Any]:
+        self.collect()
+        noise = self.handle.hardware.noise_state()
+        return self.ledger.state_dict() | {"noise": noise, "checksum": _checksum(self.left)}
+
+    def misfit(self, state: dict[str, Any]) -> str | None:
+        missing = sorted({"noise", "checksum"} - state.keys())
+        return f"it lacks {missing[0]!r}" if missing else self.ledger.misfit(state)
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.ledger.load_state_dict(state)
+        self.hand_back()
+        self.left, self._loaded, self.shadow.noise = state["checksum"], True, state["noise"]
+        self.handle.hardware.restore_noise(state["noise"])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"left": _checksum(self.left)}
+
+
+def _checksum(crossbar: Crossbar | int | None) -> int | None:
+    if not isinstance(crossbar, Crossbar):
+        return crossbar
+    defects = () if crossbar.defects is None else (crossbar.defects.scale, crossbar.defects.fixed)
+    total = zlib.crc32(repr(crossbar.gain).encode())
+    for values in (crossbar.flux, crossbar.switches, *defects):
+        total = zlib.crc32(values.cpu().contiguous().numpy().data, total)
+    return total
