@@ -30,7 +30,7 @@ READS = {
 def survived(model: torch.nn.Module, x: torch.Tensor, **options: object) -> float:
     """Inferences until an output for ``x`` has moved by TOLERANCE of the largest."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*no real chip could run", tm.AccuracyWarning)  # on purpose
+        warnings.filterwarnings("ignore", ".*no real chip could run")  # on purpose
         net = model.to_memristive(write=False, calibration=x, tau=TAU, **options)
         return tm.lifetime(net, x, TOLERANCE, horizon=NEVER).inferences
 

@@ -22,15 +22,15 @@ def witness_of(tensor: Tensor) -> Tensor | None:
 
 def is_unwritten(tensor: Tensor, witness: Tensor) -> bool:
     """For contiguous tensors of one shape and dtype."""
-    address = torch._C._data_address
-    return address(tensor) == address(witness) and not tensor.storage_offset()
+    address = torch._C._data_address  # type: ignore[attr-defined]
+    return bool(address(tensor) == address(witness)) and not tensor.storage_offset()
 
 
 def _share(tensor: Tensor) -> Tensor | None:
     storage = tensor.untyped_storage()
     # Memory that NumPy has seen is no longer resizable. DLPack holds on to the tensor or to a view.
     alone = storage.resizable() and torch._C._storage_Use_Count(storage._cdata) <= 2
-    alone = alone and tensor._use_count() == 1
+    alone = alone and tensor._use_count() == 1  # type: ignore[attr-defined]
     if not alone or storage.is_shared() or storage.nbytes() != tensor.nbytes:
         return None
     return torch._lazy_clone(tensor)
