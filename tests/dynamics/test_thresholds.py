@@ -85,7 +85,7 @@ def test_three_layers_beyond_the_thresholds_agree_with_ngspice(name, ngspice):
         torch.tensor([-1, 0.2, 0.9]).double(),
     )
     for layer in net[:2]:
-        layer.gain *= 2.5  # so that hidden signals cross too
+        layer.gain *= 10 if name == "plain pulse" else 2.5  # so that hidden signals cross too
     net.solver = tm.Solver(rtol=1e-5, atol=1e-6)  # the defaults of float32
     end = sum(
         net.tau * (1 + net[0]._hardware.flaws.timing_skew * (q > 0))
@@ -109,7 +109,7 @@ def test_three_layers_beyond_the_thresholds_agree_with_ngspice(name, ngspice):
     for at, row, column in cells:
         left = float(trace.residual_flux(at)[row, column])
         assert found[f"x{at}_{row}_{column}"] == pytest.approx(left, abs=1e-4)
-    assert all((trace.flux(at) - net[at].flux).abs().max() > 1e-3 for at in range(3)), name
+    assert all((trace.flux(at) - net[at].flux).abs().max() > 1e-3 for at in range(3))
     assert tm.cost(net, x).total_energy == pytest.approx(found["energy"], rel=1e-3, abs=0)
 
 
