@@ -69,12 +69,12 @@ NETWORKS = {
     "into the ends": (OXIDE, {"share": 0.6}),
     "relu and flaws": (OXIDE, {"activation": nn.ReLU6, "share": 0.01, "flaws": FLAWS}),
     "plain pulse": (OXIDE, {"signal": "pulse", "digital_bias": True, "share": 0.02, "volts": 2.5}),
-    "bent on wires": (BENT, {"flaws": Imperfections(wire_resistance=30.0), "tile": (4, 3)}),
+    "on wires": (OXIDE, {"flaws": Imperfections(wire_resistance=300.0)}),
     "offset and skew": (OXIDE, {"flaws": Imperfections(offset=0.1, timing_skew=0.1)}),
 }
 
 
-SLOW = "Pt-Hf-Ti", "Yakopcic", "bent", "mine", "bent on wires", "into the ends", "offset and skew"
+SLOW = "Pt-Hf-Ti", "Yakopcic", "bent", "mine", "on wires", "into the ends", "offset and skew"
 
 
 @pytest.mark.parametrize("name", with_exhaustive(NETWORKS, *SLOW))
@@ -111,6 +111,17 @@ def test_three_layers_beyond_the_thresholds_agree_with_ngspice(name, ngspice):
         assert found[f"x{at}_{row}_{column}"] == pytest.approx(left, abs=1e-4)
     assert all((trace.flux(at) - net[at].flux).abs().max() > 1e-3 for at in range(3))
     assert tm.cost(net, x).total_energy == pytest.approx(found["energy"], rel=1e-3, abs=0)
+
+
+@pytest.mark.exhaustive
+def test_a_current_that_bends_on_wired_tiles_agrees_with_ngspice(ngspice):
+    flaws, x = Imperfections(wire_resistance=100.0), torch.tensor([-1, 0.9]).double()
+    net = chip(BENT, 2, 1, volts=2.2, flaws=flaws, tile=(2, 2))
+    net.solver = tm.Solver(rtol=1e-5, atol=1e-6)
+    times = net.tau * torch.tensor([0.1, 0.9, 1.5, 2.5, 3.9]).double()
+    found, ours = ngspice(tm.to_spice(net, x, times)), net.simulate(x, times).output[:, 0]
+    assert relative_error(torch.tensor([found[f"y0_at{at}"] for at in range(5)]), ours) < 1e-4
+    assert relative_error(ours[0], ours[1]) > 1e-2  # the cells have moved
 
 
 def test_a_voltage_that_turns_round_within_a_phase_finds_its_cell_at_the_end(ngspice):
