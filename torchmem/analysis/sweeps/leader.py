@@ -19,11 +19,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from threading import Event, Thread
+from threading import Event
 from typing import Any
 
 from torchmem.analysis.sweeps.backlog import Backlog
-from torchmem.analysis.sweeps.mailbox import RESUME, Mailbox, Stopwatch
+from torchmem.analysis.sweeps.mailbox import RESUME, Mailbox, Stopwatch, in_background
 from torchmem.analysis.sweeps.ranks import absence, awaiting_ranks
 from torchmem.analysis.sweeps.trials import CAPTURED, Result
 
@@ -90,22 +90,17 @@ class Leader:
     @contextmanager
     def serving(self, backlog: Backlog) -> Iterator[None]:
         """Meanwhile, the other ranks work on ``backlog`` too."""
-        stop, self._started = Event(), True
+        self._started = True
 
-        def serve() -> None:
+        def serve(stop: Event) -> None:
             try:
                 while not stop.is_set():
                     self._serve(backlog)
             except BaseException as error:  # raised again in rank 0's own loop
                 backlog.fail(error)
 
-        thread = Thread(target=serve, daemon=True)
-        thread.start()
-        try:
+        with in_background(serve):
             yield
-        finally:
-            stop.set()
-            thread.join()
 
     def publish(self, results: list[Result]) -> None:
         self._end(parts=self._mailbox.write_long("results", results))

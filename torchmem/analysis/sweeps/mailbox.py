@@ -20,6 +20,20 @@ T = TypeVar("T")
 
 RESUME = "A sweep with a path has kept its finished trials, and the same call resumes it"
 
+
+@contextmanager
+def in_background(work: Callable[[Event], None]) -> Iterator[None]:
+    """Run ``work`` on a thread meanwhile. It must return once its event is set."""
+    stop = Event()
+    thread = Thread(target=work, args=(stop,), daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join()
+
+
 _PART = 2**20  # characters; a TCPStore refuses values of more than 8 MiB
 
 
@@ -84,20 +98,14 @@ class Mailbox:
     @contextmanager
     def beating(self) -> Iterator[None]:
         """Keep changing ``beat/RANK``, to show that this rank lives while a long trial runs."""
-        stop = Event()
 
-        def beat() -> None:
+        def beat(stop: Event) -> None:
             with suppress(OSError):  # the rank's next message raises it again
                 while not stop.wait(self.beat_interval):
                     self.write(f"beat/{self.rank}", uuid4().hex)
 
-        thread = Thread(target=beat, daemon=True)
-        thread.start()
-        try:
+        with in_background(beat):
             yield
-        finally:
-            stop.set()
-            thread.join()
 
     def _bounded(self, operation: Callable[[], T]) -> T:
         """On a thread, since a store whose host is frozen or cut off blocks its callers."""
