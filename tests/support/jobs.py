@@ -138,17 +138,20 @@ def one_thing_after_another(rank, folder):
 
     mailbox._PART = 50
     assert sweep() == expected
-    distributed.barrier()
-    before = resources()
+    before = resources(rank)
     for _ in range(10):
         assert sweep() == expected
+    assert resources(rank) == before
+
+
+def resources(rank):
+    """Counted while no rank sweeps, and before rank 0 can end and take the store with it."""
     distributed.barrier()
-    assert resources() == before
-
-
-def resources():
+    time.sleep(0.2 * rank)  # the late rank is the one at risk, so let it always be late
     world = distributed.distributed_c10d
-    return world.get_pg_count(), world._get_default_store().num_keys(), len(os.listdir("/dev/fd"))
+    counts = world.get_pg_count(), world._get_default_store().num_keys(), len(os.listdir("/dev/fd"))
+    distributed.barrier()
+    return counts
 
 
 def alone_without_a_group(port):
