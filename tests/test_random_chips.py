@@ -91,12 +91,6 @@ def test_a_random_chip_runs_in_bounded_work_or_is_refused_at_conversion(seed):
             if re.search(REFUSALS, str(error)):
                 return
             raise
-        except tm.WriteError as error:
-            # With cells spread by a factor of e, over 5% of a small layer may use up their pulses.
-            too_wide = "instrument" in options and options["imperfections"].variation == 1
-            if too_wide and "raise epsilon or max_pulses" in str(error):
-                return
-            raise
         with counted_slopes(MOST_SLOPES):
             y = net(x)
     assert tm.summary(net).pulses <= MOST_PULSES * tm.summary(net).memristors

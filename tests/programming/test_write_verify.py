@@ -8,6 +8,7 @@ import torchmem as tm
 from tests.support import blank, mlp, relative_error, state_of, unchanged
 from tests.support.devices import DEVICES, OXIDE, PT_HF_TI, YAKOPCIC, pulsed
 from torchmem import Imperfections, Instrument
+from torchmem.nn.hardware import MISSED
 from torchmem.programming import SimulatedChip
 
 HP = tm.HPMemristor()
@@ -271,3 +272,11 @@ def test_what_cannot_work_is_refused_by_name(law, options, message):
 def test_an_impossible_instrument_is_refused(option):
     with pytest.raises(ValueError, match=next(iter(option))):
         Instrument(**option)
+
+
+@pytest.mark.parametrize("law", [HP, YAKOPCIC], ids=["hp", "yakopcic"])
+def test_cells_far_from_nominal_are_bisected_to_their_targets(law):
+    flaws = Imperfections(variation=1.0, write_noise=0.05, read_noise=0.01)
+    instrument = Instrument(meter_bits=8, source_bits=8, max_reads=1)
+    net = mlp(30, 12).to_memristive(law, imperfections=flaws, instrument=instrument, seed=1)
+    assert (net[0].faults == MISSED).double().mean() < 0.015

@@ -15,7 +15,8 @@ _RATIO = 4.0  # between one width and the next
 _MOST_WIDTHS = 24
 _SURPRISE = 8.0  # the most that one response may count as above or below the expected one
 _SILENT = 0.2  # of the way that a pulse should have gone
-_CIRCLING = 12  # pulses, after which a cell on a finite instrument is taken to circle
+_CIRCLING = 6  # pulses, after which a cell on a finite instrument is taken to circle
+_STALLED = 3  # silent pulses in a row, after which the dose of such a cell may double
 _LEVELS, _FINE_LEVELS = 0.04, 0.002  # between the amplitudes that neurons are set to
 
 
@@ -33,15 +34,18 @@ class Verifier:
 
     def __init__(self, settings: VerifySettings, targets: Tensor, behind_neurons: bool) -> None:
         self._settings, self._targets, self._behind_neurons = settings, targets, behind_neurons
-        self._factors = torch.ones_like(targets)
+        # Each cell's factor and largest dose, for falling and for rising pulses.
+        self._factors = targets.new_ones(2, len(targets))
+        self._most = targets.new_full((2, len(targets)), math.inf)
         self._silent, self.wasted = torch.zeros_like(targets), torch.zeros_like(targets)
-        self._count, self._most = torch.zeros_like(targets), torch.full_like(targets, math.inf)
+        self._count = torch.zeros_like(targets)
         noisy = settings.spec.flaws.write_noise or scatters(settings.spec.memristor)
         self._trust = 0.7 if noisy else 1.0
 
     def pulses(self, side: Polarity, cells: Tensor, measured: Tensor) -> tuple[Tensor, Tensor]:
         """The amplitudes and widths for these ``cells`` of the batch, which need this side."""
-        settings, factors = self._settings, self._factors[cells]
+        settings, way = self._settings, int(side.sign > 0)
+        factors = self._factors[way][cells]
         dose = side.position(self._targets[cells]) - side.position(measured)
         dose *= _RATIO ** (self._silent[cells] - 1).clamp_(0, _MOST_WIDTHS)
         usual = side.speed((settings.max_voltage / factors).clamp_(max=side.usual))
@@ -55,7 +59,7 @@ class Verifier:
             step = torch.full_like(voltages, _LEVELS).masked_fill_(pinned, _FINE_LEVELS)
             voltages = (voltages.log_() / step).round_().mul_(step).exp_()
         voltages = settings.meter.on_grid(voltages, settings.max_voltage)
-        if (most := self._most[cells]).isfinite().any():
+        if (most := self._most[way][cells]).isfinite().any():
             widths = widths.minimum(most / side.speed(voltages)).clamp_(min=settings.shortest)
         return voltages, widths
 
@@ -67,8 +71,9 @@ class Verifier:
         before: Tensor,
         after: Tensor,
     ) -> None:
-        settings, (voltages, widths) = self._settings, pulse
-        factors, targets, start = self._factors[cells], self._targets[cells], side.position(before)
+        settings, (voltages, widths), way = self._settings, pulse, int(side.sign > 0)
+        factors, targets = self._factors[way][cells], self._targets[cells]
+        start = side.position(before)
         got, missing = side.position(after) - start, side.position(targets) - start
         felt = voltages / factors
         speed = side.speed(felt)
@@ -78,15 +83,27 @@ class Verifier:
         surprise = (got / expected).clamp_(1 / _SURPRISE, _SURPRISE)
         factors *= (felt / side.voltage(speed * surprise)) ** trust
         most = settings.max_voltage / (1.1 * side.threshold) if side.threshold else _SURPRISE
-        self._factors[cells] = factors.clamp_(1 / _SURPRISE, max(1.0, most))
+        self._factors[way][cells] = factors.clamp_(1 / _SURPRISE, max(1.0, most))
 
         silent = got < _SILENT * missing.clamp(max=side.strongest)
         self._silent[cells] = (self._silent[cells] + 1) * silent
         sent = side.speed(voltages) * widths
         self.wasted[cells] = (self.wasted[cells] + sent) * silent
         if settings.datasheet.instrument is not None:
-            # A cell far from nominal, or beyond the meter, teaches the wrong factor. But its target
-            # lies within the pulse that overshot it, so the next gets half of that at most.
             self._count[cells] += 1
-            circles = (got > missing) & (self._count[cells] >= _CIRCLING)
-            self._most[cells] = torch.where(circles, sent / 2, self._most[cells] * (1.2 + silent))
+            if (circles := self._count[cells] >= _CIRCLING).any():
+                beyond = side.sign * (after - targets) > 0
+                self._close_in(way, cells[circles], sent[circles], beyond[circles])
+                cells, factors = cells[~circles], factors[~circles]
+        self._factors[1 - way][cells] = factors
+
+    def _close_in(self, way: int, cells: Tensor, sent: Tensor, beyond: Tensor) -> None:
+        """Bisect, for cells that are far from nominal or beyond the meter, and teach wrong factors.
+
+        A target lies within the pulse that overshot it, so the next gets half of that at most. With
+        thresholds that says nothing of the other polarity, but a flux moves alike in both.
+        """
+        growth = torch.where(self._silent[cells] >= _STALLED, 2.2, 1.2)
+        most = torch.where(beyond, sent / 2, self._most[way][cells] * growth)
+        for each in (way,) if self._settings.datasheet.has_thresholds else (0, 1):
+            self._most[each][cells] = most
