@@ -127,3 +127,26 @@ def test_training_sees_the_levels_of_the_converted_layer(memristor, digital_bias
 def test_a_current_that_bends_is_named_as_not_modelled():
     with pytest.warns(UserWarning, match="does not model a current that is not ohmic"):
         tm.noise_aware(nn.Linear(2, 2), NOISY, BENT)
+
+
+def test_a_whole_preset_gives_the_errors_of_its_chip():
+    model, x = nn.Linear(100, 30), torch.rand(200, 100)
+    model.weight.data.normal_(std=0.05)[0, 0] = 0.5  # so that ε matters more than read noise
+    clean, net = model(x), model.to_memristive(**tm.presets.oxide(), calibration=x, seed=0)
+    tm.noise_aware(model, clip=None, **tm.presets.oxide())
+
+    def spread(y):  # over the samples, since one chip has only 30 mean errors
+        return (y - clean).std(0).mean().item()
+
+    assert spread(model(x)) == pytest.approx(spread(net(x)), rel=0.1)
+    tm.noise_aware(model, clip=None, **tm.presets.oxide() | {"epsilon": 1e-12})
+    assert spread(model(x)) < 0.9 * spread(net(x))
+
+
+@pytest.mark.parametrize(
+    ("change", "name"),
+    [({"tile": (8, 8)}, "an ADC for each tile"), ({"epsilon": None}, "an instrument")],
+)
+def test_what_a_preset_has_beyond_the_training_noise_is_named(change, name):
+    with pytest.warns(UserWarning, match=f"does not model {name}"):
+        tm.noise_aware(nn.Linear(9, 2), **tm.presets.oxide() | change)

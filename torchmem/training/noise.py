@@ -17,6 +17,7 @@ from torch.nn import functional
 from torchmem import _checks
 from torchmem._tensors import largest
 from torchmem.circuit.imperfections import Imperfections, checked_imperfections
+from torchmem.circuit.instrument import Instrument, checked_instrument
 from torchmem.circuit.mapping import lay_out
 from torchmem.circuit.nonlinear import is_nearly_ohmic
 from torchmem.circuit.periphery import Converter
@@ -53,6 +54,10 @@ def noise_aware(
     statistics: Statistics | None = None,
     age: float = 0.0,
     generator: torch.Generator | None = None,
+    epsilon: float | None = None,
+    instrument: Instrument | None = None,
+    tile: tuple[int, int] | None = None,
+    tau: float | None = None,
 ) -> M:
     """Make ``model`` feel ``imperfections`` in training mode, in place. Returns ``model``.
 
@@ -69,6 +74,9 @@ def noise_aware(
             their root mean square. Noise follows the largest weight, through the
             gain, so a few outliers are expensive. None does not clip.
         generator: The source of the noise. None is torch's global one, as for dropout.
+        epsilon: A written cell is left anywhere within half of this. None is an exact write.
+        instrument, tile, tau: So that one dict of options serves here and in ``to_memristive``.
+            They change nothing here, and a warning says so where they would on the chip.
     """
     _checks.module("model", model)
     if imperfections is None:
@@ -77,8 +85,14 @@ def noise_aware(
     if clip is not None and _checks.positive("clip", clip) <= 1:
         raise ValueError(f"clip must be above 1, or the weights shrink to nothing; got {clip}")
     options = LayerOptions(
-        memristor=memristor, mapping=mapping, digital_bias=digital_bias, statistics=statistics
-    )
+        memristor=memristor,
+        mapping=mapping,
+        digital_bias=digital_bias,
+        statistics=statistics,
+        epsilon=epsilon,
+        tile=tile,
+    ).changed({"tau": tau})
+    checked_instrument(instrument)
     law, write = checked_memristor(options.law), _checks.flag("write", write)
     if not 0 <= _checks.number("age", age) < math.inf or (age and statistics is None):
         raise ValueError(f"age must be finite, at least 0, and come with statistics; got {age}")
@@ -104,6 +118,14 @@ def noise_aware(
     ignored = [name for name in _NOT_MODELLED if getattr(imperfections, name)]
     if switches(law) and not is_nearly_ohmic(law):
         ignored.append("a current that is not ohmic")
+    written = write and statistics is None
+    if instrument is not None and written and epsilon is None:
+        ignored.append("an instrument without an epsilon")
+    if options.tile and imperfections.adc_bits:
+        matrices = [m for whole in in_parts for m in _matrices(settled(whole))]
+        matrices += [layer.weight for layer in layers]
+        if any(matrix[0].numel() > options.tile[1] for matrix in matrices):
+            ignored.append("an ADC for each tile, but one for each layer")
     if ignored:
         _checks.warn(f"noise-aware training does not model {' or '.join(ignored)}")
     derived = (not _is_stored(matrix) for m in in_parts for matrix in _matrices(settled(m)))
@@ -111,7 +133,8 @@ def noise_aware(
         _checks.warn("parametrized weights are not clipped; pass clip=None to accept that")
     remove_own_hooks(model)
     prepare = _Prepare(imperfections, clip)
-    perturb = _Perturb(imperfections, law, write, mapping, generator, digital_bias, statistics, age)
+    chip = imperfections, law, write, mapping, generator, digital_bias, statistics, age
+    perturb = _Perturb(*chip, epsilon=(epsilon or 0.0) * written)
     for layer in layers:
         layer.register_forward_pre_hook(prepare, with_kwargs=True)
         layer.register_forward_hook(perturb)
@@ -191,6 +214,7 @@ class _Perturb(OwnHook):
     digital_bias: bool = False
     statistics: Statistics | None = None
     age: float = 0.0
+    epsilon: float = 0.0
 
     def __call__(self, layer: Any, args: tuple[Tensor, ...], output: Tensor) -> Tensor | None:
         return self.chip_for(layer)(args[0], output) if layer.training else None
@@ -252,6 +276,8 @@ class _Perturb(OwnHook):
             if self.age:  # as compensate_drift does
                 before, now = (torch.sub(*part.chunk(2)).abs().sum() for part in (ideal, real))
                 real = real * (before / now).nan_to_num(1, 1)
+        if self.epsilon:  # the other half of ε is the programmer's room for its meter
+            real = real + gain * self.epsilon * (self._draw(torch.rand, ideal) - 0.5) * (ideal > 0)
         if flaws.stuck_on or flaws.stuck_off:
             chance = self._draw(torch.rand, ideal)
             on, off = chance < flaws.stuck_on, chance >= 1 - flaws.stuck_off
