@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -11,7 +13,7 @@ from torch.nn.functional import pad
 import torchmem as tm
 from tests.support import counted_slopes, mlp, relative_error
 from torchmem import Imperfections
-from torchmem.circuit.wires import tile_potentials, tile_transfer
+from torchmem.circuit.wires import effective_conductance, tile_potentials, tile_transfer
 
 HP = tm.HPMemristor()
 
@@ -207,3 +209,42 @@ def test_compensation_brings_the_effective_weights_to_the_models(flaws):
 def test_mistakes_about_tiles_and_wires_are_refused(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         mlp(2, 2).to_memristive(**options)
+
+
+def sparse_oxide_layer(**flaws):
+    """One large weight sets the gain, so ε is a tenth of the others."""
+    model, chip = nn.Linear(60, 20), tm.presets.oxide()
+    model.weight.data.normal_(std=0.05)[0, 0] = 0.5
+    chip["imperfections"] = replace(chip["imperfections"], adc_bits=None, dac_bits=None, **flaws)
+    return model.to_memristive(**chip, compensate_wires=True, seed=0), model
+
+
+def test_wires_are_not_blamed_for_the_error_of_a_finite_instrument():
+    net, model = sparse_oxide_layer(wire_resistance=1e-3)
+    report = tm.Programmer(net, 1e-6).program(model, compensate_wires=True)
+    assert report.layers[0].weight_error > 0.1  # and no warning, which would fail the test
+
+
+@pytest.mark.parametrize(
+    ("flaws", "cause"),
+    [
+        ({"wire_resistance": 60, "stuck_off": 0.002}, "use smaller tiles|too narrow"),
+        ({"wire_resistance": 1e-3, "stuck_on": 0.3}, r"due to its \d+ faulty cells"),
+    ],
+)
+def test_faulty_cells_are_blamed_only_for_their_own_error(flaws, cause):
+    with pytest.warns(tm.AccuracyWarning, match=cause):
+        sparse_oxide_layer(**flaws)
+
+
+def test_wires_are_solved_once_for_calibration_tiles_and_comparisons(monkeypatch):
+    model, x, solved = mlp(9, 4), torch.rand(5, 9), []
+    monkeypatch.setattr(
+        "torchmem.circuit.crossbar.effective_conductance",
+        lambda *a: solved.append(1) or effective_conductance(*a),
+    )
+    flaws = Imperfections(wire_resistance=20, adc_bits=16)
+    chip = {"imperfections": flaws, "tile": (4, 4), "engine": "closed_form", "write": False}
+    net = model.to_memristive(HP, **chip, calibration=x)
+    assert relative_error(net(x), tm.to_digital(net)(x)) < 1e-3 < tm.compare(model, net, x).error
+    assert len(solved) == 1

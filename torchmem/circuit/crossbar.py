@@ -280,7 +280,11 @@ class Crossbar:
     def _column_tiles(self) -> list[Crossbar]:
         spans = self.tiling.column_spans
         cut = spans if len(spans) > 1 else []
-        return [self._columns(s.start, s.stop, s.stop > self.inputs) for s in cut]
+        tiles = [self._columns(s.start, s.stop, s.stop > self.inputs) for s in cut]
+        for tile, span in zip(tiles, cut, strict=True) if self.wires else ():
+            # One solution of the wires serves the whole and its parts.
+            vars(tile)["_through_wires"] = self._through_wires[:, span.start : span.stop]
+        return tiles
 
     @cached_property
     def _arrays(self) -> list[Crossbar]:

@@ -98,6 +98,11 @@ class Handle:
             self.layer._cached = None
         return crossbar
 
+    def share_crossbar(self, original: Handle) -> None:
+        """For a passing copy of a layer: what either works out, such as its wires, serves both."""
+        original.crossbar()
+        self.layer.memristor, self.layer._cached = original.layer.memristor, original.layer._cached
+
     def weights(self, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
         """The weight and the bias, of either kind, that it computes with. Not to be changed."""
         return self.layer._weights(dtype, self.name)

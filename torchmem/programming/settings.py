@@ -180,6 +180,10 @@ class LayerSettings:
         gentle = _PROBE_STROKE * flux_scale / (self.period * max(1.0, bench.path_gain(layers)))
         return min(gentle, self.max_voltage)
 
+    def spread(self, memductances: Tensor) -> Tensor:
+        """The standard deviation of a verified measurement."""
+        return memductances * (self.noise / math.sqrt(self.repeats or 1))
+
     def noise_margin(self, memductances: Tensor) -> Tensor:
         """By how much two verified measurements of the same memductances may differ."""
         return memductances * (1e-9 + _SIGMAS * self.noise * math.sqrt(2 / (self.repeats or 1)))

@@ -27,6 +27,7 @@ LayOut = Callable[[Tensor], Layout]
 _WIRE_PASSES = 12
 _WIRE_TOLERANCE = 0.01  # root mean square of the weights' errors, over that of the weights
 _WIRE_SHORTFALL = 0.1  # the same, beyond which the result deserves a warning
+_BEYOND_FLOOR = 1.5  # times the error that the write and its measurement would have without wires
 
 
 def check_compensable(member: Member) -> None:
@@ -57,7 +58,7 @@ def compensate_wires(
     while True:
         conductance = _measure_array(bench, writer)
         measured = writer.gain * difference(conductance, sides)
-        passes.append(_Pass.of(request, measured - wanted, wanted))
+        passes.append(_Pass.of(writer, request, measured - wanted, wanted))
         stalled = len(passes) > 1 and passes[-1].error > 0.97 * passes[-2].error
         if stalled or passes[-1].error <= _WIRE_TOLERANCE or len(passes) > _WIRE_PASSES:
             break
@@ -72,10 +73,10 @@ def compensate_wires(
     if (best := min(harmless, key=lambda found: found.error)) is not passes[-1]:
         yield from _rewrite(bench, writer, lay_out(best.request))
     writer.weight_error = best.error
-    if best.error > _WIRE_SHORTFALL:
+    if best.error > max(_WIRE_SHORTFALL, _BEYOND_FLOOR * passes[0].floor):
         _checks.warn(
             f"compensating for the wires of {_checks.label(spec.name)} left its weights off by "
-            f"{best.error:.0%}; {_cause(writer)}",
+            f"{best.error:.0%}; {_cause(writer, best)}",
             AccuracyWarning,
         )
 
@@ -87,19 +88,35 @@ class _Pass:
     Attributes:
         error: The root mean square, relative. It is what inputs of both signs would show.
         unsigned_error: What inputs from 0 to 1 would show. Small errors of one sign add up there.
+        floor: The ``error`` that ε and the meter account for.
+        in_faulty_pairs: The share of the squared error that lies in pairs with a faulty cell.
     """
 
     request: Tensor
     error: float
     unsigned_error: float
+    floor: float
+    in_faulty_pairs: float
 
     @classmethod
-    def of(cls, request: Tensor, errors: Tensor, weights: Tensor) -> _Pass:
+    def of(cls, writer: LayerWriter, request: Tensor, errors: Tensor, weights: Tensor) -> _Pass:
+        assert writer.switches is not None
+        assert writer.gain is not None
+        settings = writer.settings
         square = errors.square().sum() / 12 + errors.sum(1).square().sum() / 4
-        return cls(request, relative_rms(errors, weights), float(square.sqrt()))
+        # A write leaves a cell anywhere within about ε/2.
+        cells = (settings.spread(writer.targets).square() + settings.epsilon**2 / 12).sqrt()
+        faulty = _total(writer.faults != 0, settings.spec.sides) > 0
+        return cls(
+            request,
+            relative_rms(errors, weights),
+            float(square.sqrt()),
+            relative_rms(writer.gain * cells * writer.switches, weights),
+            relative_rms(errors * faulty, errors) ** 2,
+        )
 
 
-def _cause(writer: LayerWriter) -> str:
+def _cause(writer: LayerWriter, best: _Pass) -> str:
     spec = writer.settings.spec
     law, stuck = spec.memristor, int((writer.faults == STUCK).count_nonzero())
     faults = int(writer.faults.count_nonzero())
@@ -109,7 +126,9 @@ def _cause(writer: LayerWriter) -> str:
             f"{spec.longest_wire:.3g} Ω in series with a cell. Use smaller tiles, or a device with "
             "a wider range"
         )
-    return f"it has {faults} faulty cells" if faults else "use smaller tiles or mapping='low'"
+    if faults and best.in_faulty_pairs > 0.5:
+        return f"most of that is due to its {faults} faulty cells"
+    return "use smaller tiles or mapping='low'"
 
 
 def _rewrite(bench: Bench, writer: LayerWriter, layout: Layout) -> Iterator[Paths]:
