@@ -19,7 +19,7 @@ from torchmem.convert.redirect import redirected
 from torchmem.nn import MemristiveLinear
 from torchmem.nn.composites.kinds import has_parts, in_parts
 from torchmem.nn.digital import eval_copy
-from torchmem.nn.handle import handles_of
+from torchmem.nn.handle import passing_copy
 from torchmem.nn.inputs import Batch, batches, tensors_in
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.links import link_of
@@ -100,9 +100,7 @@ def compare(model: nn.Module, net: nn.Module, x: Any, *more: Any, **keywords: An
     ``x`` alone may also be a tuple of arguments, a dict of keyword arguments, or a DataLoader.
     """
     _checks.module("model", model)
-    originals, net = handles_of(net), eval_copy(net)
-    for handle, original in zip(handles_of(net), originals, strict=True):
-        handle.share_crossbar(original)
+    net = passing_copy(net)
     members = members_of(net)
     origins = origins_in(in_parts(model, net), members, net)
     model = watched = eval_copy(model)

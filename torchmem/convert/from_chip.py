@@ -17,8 +17,7 @@ from torchmem.convert.saving import remove_checkpoint_hooks
 from torchmem.nn import MemristiveLinear, MemristiveSequential
 from torchmem.nn.activations import is_inert
 from torchmem.nn.conv import CONVOLUTIONS, GEOMETRY, MemristiveConv
-from torchmem.nn.digital import eval_copy
-from torchmem.nn.handle import Handle, handles_of
+from torchmem.nn.handle import Handle, handles_of, passing_copy
 from torchmem.nn.layer import crossbar_layers
 from torchmem.nn.sequential import members_of
 from torchmem.nn.wiring import has_hooks
@@ -32,7 +31,7 @@ def to_digital(net: nn.Module) -> Any:
     """
     crossbar_layers(net)
     with torch.inference_mode(False), torch.no_grad():
-        model = eval_copy(net)
+        model = passing_copy(net)
         for member in members_of(model):
             member.neuron.requires_grad_(True)
         for module in list(model.modules()):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -14,9 +14,12 @@ from torchmem.circuit.imperfections import Imperfections
 from torchmem.circuit.mapping import Layout, lay_out
 from torchmem.circuit.tiles import Tiling
 from torchmem.nn import snapshot
+from torchmem.nn.digital import eval_copy
 from torchmem.nn.hardware import Hardware
 from torchmem.nn.layer import CrossbarLayer, LastWrite, Origin, crossbar_layers
 from torchmem.nn.settings import Settings
+
+M = TypeVar("M", bound=nn.Module)
 
 
 @dataclass(frozen=True)
@@ -97,11 +100,6 @@ class Handle:
         if not keep and self.layer._cached is not known:
             self.layer._cached = None
         return crossbar
-
-    def share_crossbar(self, original: Handle) -> None:
-        """For a passing copy of a layer: what either works out, such as its wires, serves both."""
-        original.crossbar()
-        self.layer.memristor, self.layer._cached = original.layer.memristor, original.layer._cached
 
     def weights(self, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
         """The weight and the bias, of either kind, that it computes with. Not to be changed."""
@@ -215,3 +213,15 @@ class Handle:
 def handles_of(net: nn.Module) -> list[Handle]:
     """The memristive layers of any module, in torch's order."""
     return [Handle(name, layer) for name, layer in crossbar_layers(net).items()]
+
+
+def passing_copy(net: M) -> M:
+    """``eval_copy``, for a copy whose crossbars nobody will keep.
+
+    They share their snapshots with the originals, so that wires are solved once for both.
+    """
+    copy = eval_copy(net)
+    for ours, original in zip(handles_of(copy), handles_of(net), strict=True):
+        original.crossbar()
+        ours.layer.memristor, ours.layer._cached = original.layer.memristor, original.layer._cached
+    return copy
