@@ -105,12 +105,23 @@ def test_a_users_own_fit_is_drawn_anew_by_every_write():
         ({"instrument": tm.Instrument(8)}, "no use for an instrument"),
         ({"compensate_wires": True}, "no use for compensate_wires"),
         ({"imperfections": Imperfections(drift=0.1)}, "leave out drift"),
+        ({"imperfections": Imperfections(write_noise=0.1)}, "leave out write_noise"),
+        ({"imperfections": Imperfections(threshold_variation=0.1)}, "out threshold_variation"),
+        ({"epsilon": 1e-6}, "no use for epsilon"),
+        ({"controller": "proportional"}, "no use for the paper's controller"),
         ({"statistics": "pcm"}, "statistics must be"),
     ],
 )
 def test_what_has_no_meaning_on_a_drawn_chip_is_refused(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         mlp(2, 2).to_memristive(**tm.presets.pcm() | options)
+
+
+def test_single_cells_of_a_range_from_zero_hold_positive_weights():
+    model, exact = nn.Linear(5, 3), tm.Statistics(conductances=[0, 1e-5], error=0.0)
+    model.weight.data.abs_()
+    net = model.to_memristive(**tm.presets.pcm() | {"statistics": exact}, differential=False)
+    assert relative_error(net.weight, model.weight) < 1e-6
 
 
 @pytest.mark.parametrize(
@@ -137,10 +148,10 @@ def test_a_preset_is_a_new_dict_that_converts_sweeps_and_resumes(name, tmp_path)
         return tm.compare(model, net, x).error
 
     options = {"path": tmp_path / "journal", "progress": False, "calibration": x, **preset()}
-    rows = tm.sweep(model, error, {"stuck_on": [0, 0.2]}, **options)
+    rows = tm.sweep(model, error, {"stuck_on": [0, 0.6]}, **options)
     assert 0 < rows[0]["metric"] < 0.4
-    assert rows[0]["metric"] < rows[1]["metric"]
-    assert tm.sweep(model, error, {"stuck_on": [0, 0.2]}, **options | preset()) == rows
+    assert 2 * rows[0]["metric"] < rows[1]["metric"]
+    assert tm.sweep(model, error, {"stuck_on": [0, 0.6]}, **options | preset()) == rows
 
 
 def test_the_plot_over_time_shows_both_curves_and_changes_nothing():

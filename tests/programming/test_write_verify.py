@@ -1,5 +1,7 @@
 """Write-verify: devices with thresholds, and any device behind a finite instrument."""
 
+from contextlib import nullcontext
+
 import pytest
 import torch
 from torch import nn
@@ -226,7 +228,8 @@ def test_no_report_claims_more_than_the_meter_can_show(law, bits):
     model = mlp(1, 1, bias=False)
     for seed in range(5):
         net = new_chip(model, law, seed, variation=0.05)
-        report = tm.Programmer(net, instrument=Instrument(bits)).program(model)
+        with pytest.warns(tm.AccuracyWarning, match="meter_bits") if bits == 4 else nullcontext():
+            report = tm.Programmer(net, instrument=Instrument(bits)).program(model)
         true = float((net[0].memductance - net[0].target).abs().max())
         assert true <= report.layers[0].epsilon
         assert report.max_error >= max(report.layers[0].resolution, true / 2) > 0
@@ -280,3 +283,42 @@ def test_cells_far_from_nominal_are_bisected_to_their_targets(law):
     instrument = Instrument(meter_bits=8, source_bits=8, max_reads=1)
     net = mlp(30, 12).to_memristive(law, imperfections=flaws, instrument=instrument, seed=1)
     assert (net[0].faults == MISSED).double().mean() < 0.015
+
+
+class Constant(tm.SwitchingMemristor):
+    bounds, thresholds = (1e-6, 40e-6), (-1.0, 0.8)
+
+    def rate(self, state, voltage):
+        return 1e6 * ((voltage > 0.8).to(voltage.dtype) - (voltage < -1).to(voltage.dtype))
+
+
+class Saturating(Constant):
+    def rate(self, state, voltage):
+        return 1e6 * (20 * (voltage - 0.8).clamp(min=0)).tanh() + 1e5 * (voltage + 1).clamp(max=0)
+
+
+@pytest.mark.parametrize("flaws", [{}, SPREAD], ids=["nominal", "spread"])
+@pytest.mark.parametrize(
+    "law",
+    [Constant(), Saturating(), tm.VTEAMMemristor(r_off=1e7)],
+    ids=["constant speed", "saturating", "wide linear range"],
+)
+def test_devices_of_awkward_shapes_are_written(law, flaws):
+    model = mlp(5, 4, 3, activation=nn.ReLU).double()
+    net = model.to_memristive(law, imperfections=Imperfections(**flaws), seed=0)
+    assert not any((layer.faults == MISSED).any() for layer in net)
+    assert weight_error(net, model) < (0.02 if flaws else 1e-4)
+
+
+def test_a_long_shortest_pulse_is_made_up_for_by_the_amplitude():
+    model = mlp(5, 4, 3, activation=nn.ReLU)
+    net = model.to_memristive(OXIDE, instrument=Instrument(shortest_pulse=1.0))
+    assert weight_error(net, model) < 1e-4
+
+
+@pytest.mark.parametrize(
+    "given", [{"meter_bits": 2}, {"meter_noise": 1.0}, {"meter_noise": 1e-6, "max_reads": 1}]
+)
+def test_an_instrument_that_can_write_next_to_nothing_says_why(given):
+    with pytest.warns(tm.AccuracyWarning, match=f"only to within .* for its {list(given)[-1]}"):
+        mlp(3, 2).to_memristive(OXIDE, instrument=Instrument(**given))

@@ -58,8 +58,15 @@ def check_imperfections(handle: Handle, imperfections: Imperfections) -> None:
             f"threshold_variation needs a device with thresholds, such as VTEAMMemristor, but "
             f"{handle.label} has {handle.layer.memristor!r}"
         )
-    if imperfections.drift and handle.hardware.statistics is not None:
+    if handle.hardware.statistics is None:
+        return
+    if imperfections.drift:
         raise ValueError(f"{handle.label} drifts as its statistics say; leave out drift")
+    for name in ("write_noise", "threshold_variation"):
+        if getattr(imperfections, name):
+            raise ValueError(
+                f"{handle.label} is drawn from statistics, and gets no pulse; leave out {name}"
+            )
 
 
 def fabricate(handle: Handle, imperfections: Imperfections, seed: int, number: int) -> None:

@@ -153,6 +153,6 @@ def _singles(weights: Tensor, memristor: Memristor, gain: float | None) -> Layou
         positive = weights[weights > 0]
         least, most = (float(positive.min()), float(positive.max())) if len(positive) else (1, 1)
         # Equal room at both ends of a range fits the weights into it if any gain does.
-        fits = most / least <= working[1] / working[0]
+        fits = not working[0] or most / least <= working[1] / working[0]
         gain = (least + most) / math.fsum(working if fits else memristor.reachable)
     return Layout((weights / gain).where(closed, sum(working) / 2), closed, gain)

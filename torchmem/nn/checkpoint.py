@@ -163,7 +163,8 @@ def _described_law(law: Memristor, description: dict[str, Any]) -> Memristor | N
 def law_misfit(law: Memristor, description: dict[str, Any]) -> str | None:
     if _described_law(law, description) is not None:
         return None
-    return f"its memristor law {law!r} is not the checkpoint's {description['name']}"
+    hint = " (their curves or rates differ)" * (repr(law) == description["name"])
+    return f"its memristor law {law!r} is not the checkpoint's {description['name']}{hint}"
 
 
 def restored_law(law: Memristor, description: dict[str, Any]) -> Memristor:

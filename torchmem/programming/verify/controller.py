@@ -17,7 +17,8 @@ _SURPRISE = 8.0  # the most that one response may count as above or below the ex
 _SILENT = 0.2  # of the way that a pulse should have gone
 _CIRCLING = 6  # pulses, after which a cell on a finite instrument is taken to circle
 _STALLED = 3  # silent pulses in a row, after which the dose of such a cell may double
-_LEVELS, _FINE_LEVELS = 0.04, 0.002  # between the amplitudes that neurons are set to
+_FINE_RATIO = 1.1  # between widths, where the amplitude cannot make up the rest
+_LEVELS = 0.04  # between the amplitudes that neurons are set to
 
 
 class Verifier:
@@ -26,7 +27,8 @@ class Verifier:
     Each cell is taken for the nominal device at its voltage divided by a factor of its own: its
     thresholds over the nominal ones. Other differences between cells show as a change of that
     factor too. A pulse gets the shortest width, of a ladder for its polarity, at which the usual
-    amplitude is enough, and then the amplitude that makes its dose the missing distance.
+    amplitude is enough, and then the amplitude that makes its dose the missing distance. Where the
+    speed saturates, every pulse has the largest amplitude, and the factor is one on its width.
 
     Attributes:
         wasted: The dose of the last pulses in a row that hardly moved each cell.
@@ -48,6 +50,19 @@ class Verifier:
         factors = self._factors[way][cells]
         dose = side.position(self._targets[cells]) - side.position(measured)
         dose *= _RATIO ** (self._silent[cells] - 1).clamp_(0, _MOST_WIDTHS)
+        if side.saturates:
+            voltages = torch.full_like(dose, settings.max_voltage)
+            rungs = (side.strongest / (dose * factors)).log_().div_(math.log(_FINE_RATIO)).round_()
+            widths = side.longest * _FINE_RATIO ** -rungs.nan_to_num_(0).clamp_(min=0)
+            widths.clamp_(min=settings.shortest)
+        else:
+            voltages, widths = self._by_amplitude(side, dose, factors)
+        if (most := self._most[way][cells]).isfinite().any():
+            widths = widths.minimum(most / side.speed(voltages)).clamp_(min=settings.shortest)
+        return voltages, widths
+
+    def _by_amplitude(self, side: Polarity, dose: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
+        settings = self._settings
         usual = side.speed((settings.max_voltage / factors).clamp_(max=side.usual))
         rungs = (usual * side.longest / dose).log_().div_(math.log(_RATIO)).floor_()
         widths = side.longest * _RATIO ** -rungs.nan_to_num_(0).clamp_(0, _MOST_WIDTHS)
@@ -55,13 +70,10 @@ class Verifier:
         widths.clamp_(min=settings.shortest)
         voltages = factors * side.voltage(dose / widths)
         if self._behind_neurons:
-            # Few amplitudes make few calls. Only with no shorter pulse left must they be fine.
-            step = torch.full_like(voltages, _LEVELS).masked_fill_(pinned, _FINE_LEVELS)
-            voltages = (voltages.log_() / step).round_().mul_(step).exp_()
-        voltages = settings.meter.on_grid(voltages, settings.max_voltage)
-        if (most := self._most[way][cells]).isfinite().any():
-            widths = widths.minimum(most / side.speed(voltages)).clamp_(min=settings.shortest)
-        return voltages, widths
+            # Few amplitudes make few calls. Only with no shorter pulse left must they be exact.
+            levels = (voltages.log() / _LEVELS).round_().mul_(_LEVELS).exp_()
+            voltages = voltages.where(pinned, levels)
+        return settings.meter.on_grid(voltages, settings.max_voltage), widths
 
     def learn(
         self,
@@ -76,13 +88,16 @@ class Verifier:
         start = side.position(before)
         got, missing = side.position(after) - start, side.position(targets) - start
         felt = voltages / factors
-        speed = side.speed(felt)
+        speed = side.fastest / factors if side.saturates else side.speed(felt)
         expected = speed * widths
         noise = settings.spread(before) * missing / (targets - before).abs()
         trust = self._trust / (1 + (3 * noise / expected).square_())
         surprise = (got / expected).clamp_(1 / _SURPRISE, _SURPRISE)
-        factors *= (felt / side.voltage(speed * surprise)) ** trust
-        most = settings.max_voltage / (1.1 * side.threshold) if side.threshold else _SURPRISE
+        if side.saturates:
+            factors, most = factors * surprise**-trust, _SURPRISE
+        else:
+            factors *= (felt / side.voltage(speed * surprise)) ** trust
+            most = settings.max_voltage / (1.1 * side.threshold) if side.threshold else _SURPRISE
         self._factors[way][cells] = factors.clamp_(1 / _SURPRISE, max(1.0, most))
 
         silent = got < _SILENT * missing.clamp(max=side.strongest)
@@ -95,7 +110,8 @@ class Verifier:
                 beyond = side.sign * (after - targets) > 0
                 self._close_in(way, cells[circles], sent[circles], beyond[circles])
                 cells, factors = cells[~circles], factors[~circles]
-        self._factors[1 - way][cells] = factors
+        if not any(each.saturates for each in settings.sides):
+            self._factors[1 - way][cells] = factors
 
     def _close_in(self, way: int, cells: Tensor, sent: Tensor, beyond: Tensor) -> None:
         """Bisect, for cells that are far from nominal or beyond the meter, and teach wrong factors.

@@ -23,6 +23,9 @@ _POINTS = 1025
 _EVEN_RATIO = 200  # up to which range an even grid, which needs no search, is fine enough
 _SLOWEST = 1e-3  # of the speed in mid-range; a window function goes to zero at its end
 _USUAL = 0.6  # of the way from the threshold to the voltage limit, which leaves room for spread
+_GENTLE = 0.15  # of that way: no amplitude should have to come nearer to the threshold
+_LEAST_WAY = 0.25  # of the states
+_COARSEST = 0.05  # of the range of memductances, between two points of a table
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,7 @@ class Polarity:
         usual: The amplitude that a pulse has, if its width is free to choose.
         longest: The width in which that amplitude crosses the working range.
         fastest: The speed at the voltage limit.
+        saturates: Whether the speed hardly depends on the amplitude, so that widths must dose.
     """
 
     sign: float
@@ -43,6 +47,7 @@ class Polarity:
     position: Table
     _log_speed: Table  # of the logarithm of the voltage beyond the threshold
     _log_overdrive: Table  # its inverse
+    saturates: bool = False
 
     @property
     def strongest(self) -> float:
@@ -72,7 +77,9 @@ def _polarity(law: Memristor, sign: float, limit: float, device: torch.device) -
     overdrives = (limit - threshold) * 10 ** (7.5 * grid[::16] - 7)  # on to 3 times the limit's
     if switches(law):
         middle = flux_at(law, ends.mean())
-        memductances, positions = law.memductance(grid), _positions(law, grid, middle, sign * usual)
+        states = _states(law, grid)
+        memductances = law.memductance(states)
+        positions = _positions(law, states, middle, sign * usual)
         speeds = (
             rate_of(law, middle, sign * (threshold + overdrives)).abs().nan_to_num(1e300, 1e300)
         )
@@ -90,10 +97,23 @@ def _polarity(law: Memristor, sign: float, limit: float, device: torch.device) -
         memductances, positions = even, Table(memductances, positions)(even)
     tables = Table(memductances, sign * positions), Table(*logs), Table(*logs[::-1])
     found = Polarity(sign, threshold, usual, law.pulse_length, 0.0, *tables)
-    speed, fastest = found.speed(ends.new_tensor([usual, limit])).tolist()
+    gentle = threshold + _GENTLE * (usual - threshold)
+    slow, speed, fastest = found.speed(ends.new_tensor([gentle, usual, limit])).tolist()
     if switches(law):
-        found = replace(found, longest=abs(float(found.position(ends).diff())) / speed)
-    return replace(found, fastest=fastest)
+        # The working range may be a sliver of the states, which a new cell must all pass through.
+        way = max(abs(float(found.position(ends).diff())), _LEAST_WAY)
+        found = replace(found, longest=way / speed)
+    return replace(found, fastest=fastest, saturates=slow > speed / 4)
+
+
+def _states(law: SwitchingMemristor, grid: Tensor) -> Tensor:
+    """Even ones; but a resistance that falls along a line has nearly all its range at the end."""
+    steps = law.memductance(grid).diff()
+    if steps.max() < _COARSEST * steps.sum():
+        return grid
+    low, high = law.reachable
+    more = flux_at(law, low + (high - low) * grid[1:-1] ** 2)
+    return torch.cat([grid, more]).round(decimals=13).unique()
 
 
 def _positions(law: SwitchingMemristor, states: Tensor, middle: Tensor, voltage: float) -> Tensor:

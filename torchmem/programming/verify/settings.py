@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torchmem import _checks
+from torchmem.errors import AccuracyWarning
+from torchmem.memristors.static import StaticMemristor
 from torchmem.memristors.switching import switches
 from torchmem.programming.datasheet import Datasheet
 from torchmem.programming.settings import (
@@ -24,6 +26,7 @@ from torchmem.programming.verify.layer_instrument import LayerInstrument
 _MAX_PULSES, _FINITE_MAX_PULSES = 200, 40
 _SIGMAS = 2.5  # of a verifying read, which ε must leave room for
 _MARGIN = 1.25  # of the default ε over the finest
+_COARSE = 0.25  # of the working range: a default ε beyond that deserves a warning
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +64,8 @@ def verify_settings(
     """As ``WriteSettings.for_layer``."""
     spec, meter = datasheet.layers[layer], LayerInstrument.of(datasheet, layer)
     law, instrument = spec.memristor, meter.instrument
+    if isinstance(law, StaticMemristor):
+        _refuse_for_drawn_cells(options, number, spec.name)
     _refuse_the_papers_controller(options, datasheet)
     limit = min(options.max_voltage or law.write_voltage, 10 * law.write_voltage)
     limit = meter.at_most(min(limit, law.write_voltage) if instrument.source_bits else limit)
@@ -82,8 +87,13 @@ def verify_settings(
     ).tolist()
     limits = {
         "meter_bits": meter.meter_step,
-        "max_reads": _SIGMAS * middle / math.sqrt(instrument.max_reads or math.inf),
-        "source_bits and shortest_pulse": least_move(meter, datasheet.device, falling, rising) / 2,
+        "max_reads" + " and meter_noise" * bool(instrument.meter_noise): _SIGMAS
+        * middle
+        / math.sqrt(instrument.max_reads or math.inf),
+        "source_bits and " * bool(instrument.source_bits) + "shortest_pulse": least_move(
+            meter, datasheet.device, falling, rising
+        )
+        / 2,
     }
     finest = sum(limits.values())
     default = max(default_epsilon(datasheet, spec, middle), _MARGIN * finest)
@@ -92,6 +102,16 @@ def verify_settings(
             f"epsilon {epsilon:.3g} is finer than {instrument!r} can resolve on "
             f"{_checks.label(spec.name)}, mostly for its {max(limits, key=limits.__getitem__)}; "
             f"use at least {1.01 * finest:.3g}, or leave it unset"
+        )
+    low, high = law.working_range
+    if datasheet.instrument and not options.epsilon[number] and default > _COARSE * (high - low):
+        cause = (
+            max(limits, key=limits.__getitem__) if default == _MARGIN * finest else "meter_noise"
+        )
+        _checks.warn(
+            f"{instrument!r} can write {law!r} only to within {default / (high - low):.0%} of its "
+            f"working range, mostly for its {cause}, so little is left of the weights",
+            AccuracyWarning,
         )
     repeats = max(1, repeats_for(spec, top, epsilon, instrument.max_reads))
     finite = datasheet.instrument is not None
@@ -117,6 +137,18 @@ def verify_settings(
     )
 
 
+def _refuse_for_drawn_cells(options: WriteSettings, number: int, name: str) -> None:
+    given = {
+        "epsilon": options.epsilon[number],
+        "the paper's controller": options.controller == "proportional" or options.alpha[number],
+    }
+    for option in filter(given.get, given):
+        raise ValueError(
+            f"{_checks.label(name)} is drawn from statistics, and gets no pulse or read; so it has "
+            f"no use for {option}"
+        )
+
+
 def _refuse_the_papers_controller(options: WriteSettings, datasheet: Datasheet) -> None:
     if datasheet.has_thresholds:
         cause = f"would fall below the thresholds of {datasheet.layers[0].memristor!r}"
@@ -134,7 +166,7 @@ def _refuse_the_papers_controller(options: WriteSettings, datasheet: Datasheet) 
 def least_move(meter: LayerInstrument, device: torch.device, *sides: Polarity) -> float:
     """What the shortest pulse, one level beyond the threshold, does to a mid-range cell."""
     step, shortest = meter.voltage_step, meter.instrument.shortest_pulse
-    if not (step and shortest):
+    if not shortest:
         return 0.0
     moves, one = [], torch.ones(1, dtype=torch.float64, device=device)
     for side in sides:
