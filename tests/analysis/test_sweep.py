@@ -149,3 +149,19 @@ def test_a_number_in_the_metrics_closure_is_part_of_the_sweep(tmp_path):
     sweep(metric=scaled(1), path=tmp_path / "journal")
     with pytest.raises(ValueError, match="differs in its metric's closure"):
         sweep(metric=scaled(2), path=tmp_path / "journal")
+
+
+def test_the_fields_of_an_instrument_are_swept_by_name():
+    model, base = mlp(4, 3), tm.Instrument(source_bits=10)
+
+    def error(net):
+        return (net[0].weight - model[0].weight).norm()
+
+    options = {"seeds": 1, "memristor": tm.HPMemristor(), "progress": False}
+    rows = tm.sweep(model, error, {"meter_bits": [6, 10]}, instrument=base, **options)
+    whole = [tm.Instrument(meter_bits=bits, source_bits=10) for bits in (6, 10)]
+    coarse, fine = (
+        row["metric"] for row in tm.sweep(model, error, {"instrument": whole}, **options)
+    )
+    assert [row["metric"] for row in rows] == [coarse, fine]
+    assert coarse > 4 * fine

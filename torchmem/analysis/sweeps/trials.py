@@ -18,7 +18,8 @@ from torch import Tensor, nn
 
 from torchmem import _checks
 from torchmem.chip.seeds import separate_seeds
-from torchmem.circuit.imperfections import IDEAL, Imperfections
+from torchmem.circuit.imperfections import IDEAL
+from torchmem.circuit.instrument import IDEAL_INSTRUMENT
 from torchmem.convert import to_memristive
 from torchmem.convert.options import PROGRAMMER_OPTIONS, LayerOptions
 from torchmem.memristors import Memristor
@@ -32,7 +33,9 @@ CAPTURED = "metric's closure"
 """The part of a sweep's identity that may differ by rank, as it may hold the rank."""
 
 _SCALARS = (int, float, str)
-_FLAWS = tuple(field.name for field in fields(Imperfections))
+# Arguments whose fields can be swept by their own names.
+_BUNDLES: dict[str, Any] = {"imperfections": IDEAL, "instrument": IDEAL_INSTRUMENT}
+_FIELDS = {key: [field.name for field in fields(blank)] for key, blank in _BUNDLES.items()}
 _CONVERSION = (
     "write",
     "include",
@@ -64,7 +67,7 @@ class Study:
         self.names = list(dict.fromkeys(name for point in points for name in point))
         if "seed" in options or "seed" in self.names:
             raise TypeError("a sweep takes its seeds as seeds=..., not as a setting")
-        known = (*PROGRAMMER_OPTIONS, *_CONVERSION, *_FLAWS)
+        known = (*PROGRAMMER_OPTIONS, *_CONVERSION, *itertools.chain(*_FIELDS.values()))
         for point in points:  # a misspelt name or bad value is no reason for a row of failures
             LayerOptions().changed(self._arguments(point), also_known=known)
         numbers = (
@@ -78,9 +81,9 @@ class Study:
 
     def _arguments(self, point: dict[str, Any]) -> dict[str, Any]:
         given = self.options | point
-        flaws = {name: given.pop(name) for name in _FLAWS if name in given}
-        if flaws:
-            given["imperfections"] = replace(given.get("imperfections") or IDEAL, **flaws)
+        for key, names in _FIELDS.items():
+            if changes := {name: given.pop(name) for name in names if name in given}:
+                given[key] = replace(given.get(key) or _BUNDLES[key], **changes)
         return given
 
     def identity(self) -> dict[str, str]:
