@@ -201,3 +201,28 @@ def test_labelled_rows_are_two_trains_of_each_branch(branch, points):
 def test_decorated_headers_and_a_note_of_two_lines_need_no_keyword():
     law = from_csv(CURVES / "made_up_notes.csv", 1e-3)
     assert (len(law.points[0]), ends(law)) == (8, (2e-6, 15.22e-6))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        rows("n,I @0.2V (uA)", "{n},{i:g}"),
+        rows("n;I (uA) at 200 mV", "{n};{i:g}"),
+        rows("n,Vread (V),I (uA)", "{n},-0.201,-{i:g}"),
+        rows("n,read_voltage [mV],V,I (uA)", "{n},200,3,{i:g}"),
+    ],
+)
+def test_a_read_voltage_in_the_file_is_held_against_the_one_given(text, saved):
+    assert read(saved(text), measured_at=0.2)[0][1] == pytest.approx(G, rel=1e-12, abs=0)
+    with pytest.warns(UserWarning, match=r"gives 0.2(01)? V, but .* measured_at=0.1"):
+        read(saved(text), measured_at=0.1)
+
+
+def test_a_train_that_is_left_out_for_its_name_is_named(saved):
+    path = saved(rows("n,G1 (uS),G2 (uS),again,T", "{n},{g:g},{g:g},{g:g},{r:g}"))
+    with pytest.warns(UserWarning, match="column 'again' looks like a train.*columns=") as caught:
+        assert len(read(path)) == 2
+    assert len(caught) == 1
+    assert len(read(path, columns=[1, 2])) == 2
+    assert len(read(path, columns=[1, 2, 3], unit="uS")) == 3
+    assert len(read(saved(rows("n,G1 (uS),G2 (uS),T", "{n},{g:g},{g:g},{r:g}")))) == 2

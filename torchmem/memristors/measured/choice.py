@@ -48,6 +48,21 @@ class Choice:
             raise self._either(axes, f"the {axes[0].quantity} column", _BY_ROLE)
         return [(axis, column) for (axis,), column in zip(left, measured, strict=True)]
 
+    def left_out(self, pairs: list[tuple[Column | None, Column]]) -> list[Column]:
+        """Beside several trains that were found by name, those that look like one more."""
+        measured = [column for _, column in pairs]
+        if self.reading.columns is not None or len(measured) < 2:
+            return []
+        taken = {column.position for pair in pairs for column in pair if column}
+        others = [c for c in self._numeric() if c.position not in taken and not c.quantity]
+        return [
+            column
+            for column in others
+            if column.unit in ("", measured[0].unit)
+            and not self._is_counter(column)
+            and self._overlap([column, measured[0]], 0.75)
+        ]
+
     def _find(self, wanted: Any) -> list[Column]:
         several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
         found: list[Column] = []

@@ -56,8 +56,7 @@ class Column:
 
 
 def column_named(name: str, position: int) -> Column:
-    text = re.sub(r"[_\s]+", " ", name.casefold()).strip(" #")
-    stem = text
+    text = stem = _words(name)
     for decoration in _DECORATIONS:
         stem = re.sub(r" +", " ", re.sub(decoration, " ", stem)).strip()
     unknown = Column(position, name, unit=_unit_in(text), stem=stem)
@@ -89,6 +88,22 @@ def _unit_in(text: str) -> str:
         return units.bare(match[1])
     last = units.bare(re.split("[ /]", text)[-1]) if re.search("[ /]", text) else ""
     return last if units.measured_in(last) else ""
+
+
+def volts_in(name: str) -> float | None:
+    """The size of the voltage in a name such as "I @ 0.2 V"."""
+    match = re.search(r"(?<![\w.,])(\d+(?:[.,]\d+)?) ?(m?)v\b", _words(name))
+    return float(match[1].replace(",", ".")) / (1000 if match[2] else 1) if match else None
+
+
+def read_voltage_unit(name: str) -> float | None:
+    """In V, the unit of a column that holds the voltages of the reads. None for any other."""
+    match = re.fullmatch(r"(?:v ?read|read ?v(?:olt(?:age|s))?)\W*(m?)v?\W*", _words(name))
+    return (1e-3 if match[1] else 1.0) if match else None
+
+
+def _words(name: str) -> str:
+    return re.sub(r"[_\s]+", " ", name.casefold()).strip(" #")
 
 
 def with_unit_below(column: Column, text: str, line: int) -> Column:

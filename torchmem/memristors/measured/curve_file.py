@@ -12,8 +12,13 @@ import numpy as np
 from torchmem import _checks
 from torchmem.memristors.measured import units
 from torchmem.memristors.measured.choice import Choice
-from torchmem.memristors.measured.columns import Column, with_unit_below
-from torchmem.memristors.measured.notation import Cell, is_gap, is_number, parse_numbers
+from torchmem.memristors.measured.columns import (
+    Column,
+    read_voltage_unit,
+    volts_in,
+    with_unit_below,
+)
+from torchmem.memristors.measured.notation import Cell, is_gap, is_number, parse_numbers, roughly
 from torchmem.memristors.measured.reading import Reading
 from torchmem.memristors.measured.runs import Array, Run
 from torchmem.memristors.measured.table import Table, find_table
@@ -47,7 +52,8 @@ class _Series:
 def read_measurements(path: str | PathLike[str], reading: Reading, by_pulse: bool) -> Measurements:
     """``by_pulse`` picks the axis of a file that has both a flux and a pulse column."""
     table = find_table(read_lines(path), reading.decimal, reading.layout)
-    pairs = Choice(table, reading, by_pulse).pairs()
+    choice = Choice(table, reading, by_pulse)
+    pairs = choice.pairs()
     ragged = len(pairs) > 1 or reading.columns is not None or table.kind == "row"
     found = [_series(table, axis, column, ragged) for axis, column in pairs]
     _check_alignment(table, found)
@@ -70,8 +76,13 @@ def read_measurements(path: str | PathLike[str], reading: Reading, by_pulse: boo
             run = replace(run, places=np.arange(1, len(values) + 1), counted="value", name=name)
         runs.append(replace(run, values=_conductances(table, run, column, reading)))
         doubts += _doubts(column, run.values, runs[-1].values, reading)
-    if doubts:
-        _checks.warn(f"{path}: {doubts[0]}")
+    unread = [
+        f"the {table.kind} {column.label} looks like a train, but its name does not say so, and it "
+        f"is left out; pass columns= with the {table.kind}s to read"
+        for column in choice.left_out(pairs)
+    ]
+    for doubt in doubts[:1] + unread[:1] + _other_voltages(table, found, reading)[:1]:
+        _checks.warn(f"{path}: {doubt}")
     return Measurements(runs, any(s.axis and s.axis.quantity == "flux" for s in found))
 
 
@@ -216,4 +227,21 @@ def _doubts(column: Column, values: Array, conductances: Array, reading: Reading
     return [
         f"the column {column.label} has no unit, so {values[at]:g} is taken as "
         f"{_SI[column.quantity]}; pass unit=, or give it in the header, as in 'conductance (µS)'"
+    ]
+
+
+def _other_voltages(table: Table, found: list[_Series], reading: Reading) -> list[str]:
+    """Where the file contradicts ``measured_at``. A name may also give the pulses' voltage."""
+    if reading.measured_at is None:
+        return []
+    named = [(series.column, volts_in(series.column.name)) for series in found]
+    for column, cells in zip(table.columns, table.cells, strict=True):
+        if unit := read_voltage_unit(column.name):
+            named += [(column, unit * abs(volts)) for volts in roughly(cells, reading.decimal)]
+    given = float(reading.measured_at)
+    return [
+        f"the {table.kind} {column.label} gives {volts:g} V, but all currents are taken as read at "
+        f"measured_at={given:g}"
+        for column, volts in named
+        if volts is not None and abs(volts / abs(given) - 1) > 0.05
     ]
