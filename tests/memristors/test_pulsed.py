@@ -66,7 +66,7 @@ def test_a_sharp_bend_is_followed(down):
 def test_any_fit_holds_between_its_thresholds_and_follows_the_voltage_beyond(name, noise, n, seed):
     shape, random = RISES[name](np.linspace(0, 1, n)), np.random.default_rng(seed)
     law = PulsedMemristor(
-        *(g * random.normal(1, noise, n) for g in (1 + 9 * shape, 10 - 9 * shape))
+        *(1e-6 * g * random.normal(1, noise, n) for g in (1 + 9 * shape, 10 - 9 * shape))
     )
     law.check()
     states, volts = torch.linspace(0, 1, 101)[:, None], torch.tensor([-3, -1.1, -1, 0, 1, 1.1, 3])
@@ -160,3 +160,17 @@ def test_ngspice_finds_the_same_memductance_and_rate(state, volts):
     found = [float(line.split("=")[1]) for line in output.splitlines() if line.startswith("v(")]
     wanted = [float(law.memductance(tensor(state))), float(law.rate(tensor(state), tensor(volts)))]
     assert found == pytest.approx(wanted, rel=1e-5, abs=0)
+
+
+def test_numbers_that_cannot_be_siemens_warn():
+    up, down = 1e5 * UP[::8], 1e5 * DOWN[::8]
+    with pytest.warns(UserWarning, match="taken as siemens.*conductance_range="):
+        PulsedMemristor(up, down)
+    law = PulsedMemristor(up, down, conductance_range=(1e-6, 1e-5), pulse_widths=1e-3)
+    assert law.bounds == pytest.approx((1e-6, 1e-5), rel=0.1)
+    assert repr(law).endswith("%, pulse_widths=(0.001, 0.001))")
+
+
+def test_a_flux_per_pulse_is_not_taken_for_the_second_file():
+    with pytest.raises(TypeError, match=r"depression must be the path of one file, got 0\.01"):
+        PulsedMemristor.from_csv(files.CURVES / "made_up_rows.txt", 0.01)

@@ -1,5 +1,6 @@
 """Devices with thresholds, one cell at a time: their rules, and ngspice."""
 
+import copy
 import math
 
 import pytest
@@ -148,6 +149,15 @@ def test_the_default_read_voltage_is_far_below_the_thresholds(name):
         ({"current": lambda law, x, v: law.memductance(x) * v.abs()}, "the voltage's sign"),
         ({"current": lambda law, x, v: 2 * law.memductance(x) * v}, "small positive voltage"),
         ({"write_voltage": 0.7}, "beyond both thresholds"),
+        ({"write_voltage": "3"}, "write_voltage must be a number"),
+        ({"rate": lambda law, x, v: Mine.rate(law, x, v) * x}, r"away from an end.*rate\(0, "),
+        ({"rate": lambda law, x, v: Mine.rate(law, x, v) * (1 - x)}, r"an end.*rate\(1, -"),
+        ({"rate": lambda _, x, v: v.sub_(v.clamp(-0.8, 0.6))}, "rate must not change its arg"),
+        ({"scatter": lambda *_: 0.3}, "scatter must return a tensor"),
+        ({"scatter": lambda _, x, v: x - 0.5}, "scatter must be finite and at least 0"),
+        ({"read_time": -1}, "read_time must be positive"),
+        ({"read_voltage": 0}, "read_voltage must be positive"),
+        ({"working_range": (2e-6, 30e-6)}, "working_range must rise, within"),
     ],
 )
 def test_a_device_that_breaks_a_rule_is_refused_by_name(changes, message):
@@ -166,3 +176,28 @@ def test_a_device_that_breaks_a_rule_is_refused_by_name(changes, message):
 def test_impossible_parameters_are_refused(kind, option):
     with pytest.raises(ValueError, match=next(iter(option))):
         kind(**option)
+
+
+def test_a_current_that_is_set_on_an_instance_is_the_one_that_flows():
+    law = type("Ohmic", (Mine,), {"current": tm.SwitchingMemristor.current})()
+    law.current = lambda state, voltage: law.memductance(state) * (3 * voltage).sinh() / 3
+    layer, x = one_cell(law, 0.5)[0], torch.ones(1, 1, dtype=torch.float64)
+    assert float(layer(x) / layer.weight) == pytest.approx(math.sinh(0.6) / 0.6)
+
+
+@pytest.mark.parametrize("name", ["oxide", "Yakopcic", "pulsed"])
+def test_a_subclass_with_another_rate_is_not_exported_with_its_parents(name):
+    law, kind = copy.copy(DEVICES[name]), type(DEVICES[name])
+    faster = type("Faster", (kind,), {"rate": lambda *args: 2 * kind.rate(*args)})
+    object.__setattr__(law, "__class__", faster)
+    with pytest.raises(ValueError, match="the rate of Faster has no SPICE form"):
+        tm.to_spice(one_cell(law, 0.5)[0], torch.ones(1, dtype=torch.float64))
+
+
+@pytest.mark.parametrize("name", DEVICES)
+def test_a_rate_has_the_gradient_of_its_differences(name):
+    law = DEVICES[name]
+    state = torch.tensor([0.3, 0.6], dtype=torch.float64, requires_grad=True)
+    volts = (1.5 * state.new_tensor(law.thresholds)).requires_grad_()
+    size = law.rate(state, volts).detach()
+    assert torch.autograd.gradcheck(lambda *both: law.rate(*both) / size, (state, volts))

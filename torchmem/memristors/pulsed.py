@@ -23,10 +23,12 @@ from torchmem.memristors.measured.reading import Reading
 from torchmem.memristors.measured.response import Response, bernstein, fit_response
 from torchmem.memristors.measured.runs import Run, check, pair, run_of, stretched, vector
 from torchmem.memristors.measured.turns import stray_point
-from torchmem.memristors.switching import SwitchingMemristor
+from torchmem.memristors.switching import SwitchingMemristor, overrides
 
 _WORST_RESIDUAL = 0.15  # of the measured range
 _LEAST_COVERED = 0.5  # of the device's range, by each branch
+_IMPLAUSIBLE = 0.05  # S
+_USUAL_PULSES = {"pulse_voltages": (-2.0, 2.0), "pulse_widths": (1e-6, 1e-6)}
 _BRANCHES = {"potentiation": "rising", "depression": "falling"}
 
 
@@ -94,6 +96,12 @@ class PulsedMemristor(SwitchingMemristor):
         self.potentiation = _fitted("potentiation", runs[: len(rising)])
         self.depression = _fitted("depression", runs[len(rising) :])
         self.bounds = _bounds(self.potentiation, self.depression)
+        if self.bounds[1] > _IMPLAUSIBLE and conductance_range is None:
+            _checks.warn(
+                f"the conductances are taken as siemens, and {self.bounds[1]:.3g} S is far more "
+                "than a memristor has; give them in S, or a file's unit as unit=, or pass "
+                "conductance_range= if they are normalised"
+            )
 
     @classmethod
     def from_csv(
@@ -129,6 +137,9 @@ class PulsedMemristor(SwitchingMemristor):
             decimal=decimal,
         )
         paths = [potentiation] if depression is None else [potentiation, depression]
+        for name, path in zip(_BRANCHES, paths, strict=False):
+            if not isinstance(path, str | bytes | PathLike):  # open would take 1 for a descriptor
+                raise TypeError(f"{name} must be the path of one file, got {path!r}")
         files = [_read(path, reading) for path in paths]
         try:
             runs = stretched([run for file in files for run in file], conductance_range)
@@ -169,6 +180,8 @@ class PulsedMemristor(SwitchingMemristor):
         return (high - low) / length, (low - branch.start) / length, speeds
 
     def spice_rate(self, state: str, voltage: str) -> str:
+        if overrides(self, PulsedMemristor, "rate"):
+            return super().spice_rate(state, voltage)
         sides = []
         for index, limit in enumerate(("min", "max")):
             slope, offset, speeds = self._side(index)
@@ -183,9 +196,12 @@ class PulsedMemristor(SwitchingMemristor):
 
     def __repr__(self) -> str:
         (low, high), up, down = self.bounds, self.potentiation, self.depression
+        usual = _USUAL_PULSES | {"thresholds": tuple(v / 2 for v in self.pulse_voltages)}
+        stated = [f", {k}={getattr(self, k)}" for k, v in usual.items() if getattr(self, k) != v]
         return (
             f"{type(self).__name__}({len(up.trains)} rising and {len(down.trains)} falling trains, "
-            f"{low:.3g} to {high:.3g} S, scatter {up.scatter:.0%} and {down.scatter:.0%})"
+            f"{low:.3g} to {high:.3g} S, scatter {up.scatter:.0%} and {down.scatter:.0%}"
+            f"{''.join(stated)})"
         )
 
 

@@ -9,6 +9,7 @@ from typing import Any, TypeGuard
 import torch
 from torch import Tensor
 
+from torchmem import _checks
 from torchmem.memristors.base import Memristor, derived
 from torchmem.memristors.switching_survey import SwitchingSurvey, behaviour, survey
 
@@ -43,7 +44,8 @@ class SwitchingMemristor(Memristor):
                 return 1e6 * ((voltage - 0.8).clamp(min=0) + (voltage + 1.0).clamp(max=0))
 
     It may also give ``memductance``, ``current`` and ``scatter``. All of these act element by
-    element on tensors that broadcast, and are called with states from 0 to 1 only.
+    element on tensors that broadcast, leave those unchanged, and are called with states from 0 to 1
+    only. A window function may close at the end ahead, but not at the one behind.
     """
 
     thresholds: tuple[float, float]
@@ -77,7 +79,7 @@ class SwitchingMemristor(Memristor):
 
     def spice(self, state: str) -> str:
         """``memductance`` as an ngspice expression. The default is for the default."""
-        if type(self).memductance is not SwitchingMemristor.memductance:
+        if overrides(self, SwitchingMemristor, "memductance"):
             return super().spice(state)
         low, high = map(float, self.bounds)
         return f"{low!r} + {high - low!r}*{state}"
@@ -102,6 +104,18 @@ class SwitchingMemristor(Memristor):
         """From 5% to 85% of the range, which leaves room for cells that conduct less."""
         low, high = self.reachable
         return low + 0.05 * (high - low), low + 0.85 * (high - low)
+
+    def check(self) -> None:
+        """Raise ValueError, naming the rule, if the device breaks one."""
+        (least, most), name = self.reachable, type(self).__name__
+        for attribute in ("read_voltage", "read_time"):
+            _checks.positive(f"{name}.{attribute}", getattr(self, attribute))
+        low, high = self.working_range
+        if not least * (1 - 1e-9) <= low < high <= most * (1 + 1e-9):
+            raise ValueError(
+                f"{name}.working_range must rise, within its memductances from {least:.6g} to "
+                f"{most:.6g}; got ({low:.6g}, {high:.6g})"
+            )
 
     def _survey(self) -> SwitchingSurvey:
         return derived(self, "survey", lambda: survey(self))
@@ -132,12 +146,17 @@ def switches(law: Memristor) -> TypeGuard[SwitchingMemristor]:
     return isinstance(law, SwitchingMemristor)
 
 
+def overrides(law: Memristor, kind: type, method: str) -> bool:
+    """Whether a subclass of ``kind``, or the instance, has put another method in its place."""
+    return method in vars(law) or getattr(type(law), method) is not getattr(kind, method)
+
+
 def scatters(law: Memristor) -> bool:
-    return switches(law) and type(law).scatter is not SwitchingMemristor.scatter
+    return switches(law) and overrides(law, SwitchingMemristor, "scatter")
 
 
 def is_ohmic(law: Memristor) -> bool:
-    return not switches(law) or type(law).current is SwitchingMemristor.current
+    return not (switches(law) and overrides(law, SwitchingMemristor, "current"))
 
 
 def switching_survey(law: SwitchingMemristor) -> SwitchingSurvey:

@@ -10,6 +10,7 @@ from typing import NoReturn, Protocol
 import torch
 from torch import Tensor
 
+from torchmem import _checks
 from torchmem.memristors.survey import Survey
 
 _MOST_TERMS = 12
@@ -28,6 +29,8 @@ class SwitchingLaw(Protocol):
     def rate(self, state: Tensor, voltage: Tensor) -> Tensor: ...
 
     def current(self, state: Tensor, voltage: Tensor) -> Tensor: ...
+
+    def scatter(self, state: Tensor, voltage: Tensor) -> Tensor | None: ...
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,10 +81,10 @@ def _thresholds(law: SwitchingLaw) -> tuple[float, float]:
 
 def _sample(law: SwitchingLaw, name: str, *arguments: Tensor) -> Tensor:
     method: Callable[..., Tensor] = getattr(law, name)
-    values, shape = (
-        method(*map(torch.clone, arguments)),
-        torch.broadcast_shapes(*(a.shape for a in arguments)),
-    )
+    copies, shape = [a.clone() for a in arguments], torch.broadcast_tensors(*arguments)[0].shape
+    values = method(*copies)
+    if not all(map(torch.equal, copies, arguments)):
+        _refuse(law, f"its {name} must not change its arguments in place")
     try:
         if values.dtype == torch.float64:
             return values.detach().expand(shape)
@@ -107,7 +110,8 @@ def behaviour(law: SwitchingLaw) -> Tensor:
 def survey(law: SwitchingLaw) -> SwitchingSurvey:
     """Sample ``law``; raise ValueError if it breaks a rule."""
     negative, positive = _thresholds(law)
-    if not max(-negative, positive) < law.write_voltage < math.inf:
+    limit = _checks.number(f"{type(law).__name__}.write_voltage", law.write_voltage)
+    if not max(-negative, positive) < limit < math.inf:
         _refuse(law, f"write_voltage must lie beyond both thresholds, got {law.write_voltage:g}")
     grid = _line(0, 1, 4097)
     memductances = _checked_memductances(law, grid)
@@ -119,6 +123,7 @@ def survey(law: SwitchingLaw) -> SwitchingSurvey:
     _check_rate(law, states, holding, lower, upper)
 
     voltages = torch.cat([lower.flip(0), holding, upper])
+    _check_scatter(law, states, voltages)
     currents, top = _sample(law, "current", states, voltages), float(memductances[-1])
     chords = currents / voltages
     if not (chords.isfinite() & (chords >= 0)).all() or (currents.diff() < 0).any():
@@ -177,8 +182,20 @@ def _check_rate(law: SwitchingLaw, states: Tensor, holding: Tensor, *beyond: Ten
         forbid(voltages, rates, ~rates.isfinite(), "be finite")
         rule = "have the voltage's sign beyond the thresholds (a positive voltage raises the state)"
         forbid(voltages, rates, (speeds < 0) | ((speeds == 0) & inner), rule)
+        rule = (
+            "lead away from an end, or a cell that is there stays for good (take a window that "
+            "closes only ahead, as Biolek's does)"
+        )
+        forbid(voltages, rates, (speeds == 0) & (states == (voltages < 0)), rule)
         slower = speeds.diff(prepend=speeds[:, :1]) < -1e-12 * speeds
         forbid(voltages, rates, slower, "not fall as the voltage grows")
+
+
+def _check_scatter(law: SwitchingLaw, states: Tensor, voltages: Tensor) -> None:
+    if law.scatter(states.clone(), voltages.clone()) is not None:
+        spreads = _sample(law, "scatter", states, voltages)
+        if not (spreads.isfinite() & (spreads >= 0)).all():
+            _refuse(law, "its scatter must be finite and at least 0")
 
 
 def _pivots(table: Tensor) -> tuple[list[int], list[int]]:

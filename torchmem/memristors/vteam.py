@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchmem import _checks
 from torchmem.memristors.parameters import changed_fields, set_number
-from torchmem.memristors.switching import SwitchingMemristor
+from torchmem.memristors.switching import SwitchingMemristor, overrides
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -70,14 +70,14 @@ class VTEAMMemristor(SwitchingMemristor):
         return torch.broadcast_tensors(rate, state)[0]
 
     def spice(self, state: str) -> str:
-        if type(self).memductance is not VTEAMMemristor.memductance:
+        if overrides(self, VTEAMMemristor, "memductance"):
             return super().spice(state)
         if self.resistance == "linear":
             return f"1/({self.r_off!r} - {self.r_off - self.r_on!r}*{state})"
         return f"exp({math.log(self.r_off / self.r_on)!r}*{state})/{self.r_off!r}"
 
     def spice_rate(self, state: str, voltage: str) -> str:
-        if type(self).rate is not VTEAMMemristor.rate:
+        if overrides(self, VTEAMMemristor, "rate"):
             return super().spice_rate(state, voltage)
         sides = (self.k_on, self.v_on, self.alpha_on), (self.k_off, self.v_off, self.alpha_off)
         # ngspice cannot differentiate a power at zero.

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmem.memristors.parameters import changed_fields, set_number
-from torchmem.memristors.switching import SwitchingMemristor
+from torchmem.memristors.switching import SwitchingMemristor, overrides
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -55,7 +55,7 @@ class YakopcicMemristor(SwitchingMemristor):
 
     def rate(self, state: Tensor, voltage: Tensor) -> Tensor:
         def side(beyond: Tensor, threshold: float, past: Tensor, x: float, alpha: float) -> Tensor:
-            drive = (beyond - threshold).clamp_(min=0).expm1_().mul_(math.exp(threshold))
+            drive = (beyond - threshold).clamp_(min=0).expm1_() * math.exp(threshold)
             past = (past - x).clamp_(min=0)
             return drive * ((-alpha * past).exp_() * (1 - past / (1 - x)).clamp_(min=0))
 
@@ -64,13 +64,13 @@ class YakopcicMemristor(SwitchingMemristor):
         return rising.mul_(self.a_p).sub_(falling, alpha=self.a_n)
 
     def spice_current(self, state: str, voltage: str) -> str:
-        if type(self).current is not YakopcicMemristor.current:
+        if overrides(self, YakopcicMemristor, "current"):
             return super().spice_current(state, voltage)
         curve = f"sinh({self.b!r}*{voltage})"
         return f"{state}*({self.a1!r}*max({curve}, 0) + {self.a2!r}*min({curve}, 0))"
 
     def spice_rate(self, state: str, voltage: str) -> str:
-        if type(self).rate is not YakopcicMemristor.rate:
+        if overrides(self, YakopcicMemristor, "rate"):
             return super().spice_rate(state, voltage)
 
         def side(beyond: str, threshold: float, past: str, x: float, alpha: float) -> str:
