@@ -167,3 +167,35 @@ def test_the_plot_over_time_shows_both_curves_and_changes_nothing():
     assert unchanged(nets[0], before)
     tm.plot.over_time(model.to_memristive(**tm.presets.rram()), lambda _: 0, ax=ax)
     assert list(ax.lines[-1].get_xdata()) == [1, DAY, 2 * DAY]
+
+
+def test_the_plot_over_time_counts_from_the_write_on_a_chip_that_has_aged():
+    model, ax = mlp(4, 3), Figure().subplots()
+    pcm, rram = (model.to_memristive(**chip()) for chip in (tm.presets.pcm, tm.presets.rram))
+    tm.plot.over_time([pcm, tm.age(rram, DAY)], lambda net: net[0].age.max(), ax=ax)
+    assert ax.lines[0].get_xydata().tolist() == [[DAY, DAY], [2 * DAY, 2 * DAY]]
+    assert ax.get_xlim()[1] < 3 * DAY
+    with pytest.raises(ValueError, match="from their present 86400 s on"):
+        tm.plot.over_time(rram, lambda _: 0, times=[1], ax=ax)
+    with pytest.raises(ValueError, match="has no hysteresis"):
+        tm.plot.hysteresis(pcm[0].memristor, ax=ax)
+
+
+def test_each_age_gets_the_errors_of_the_nearest_measurement():
+    rows = [[0, 0], [1e-7, 1e-7], [2e-7, 2e-7]]
+    fit = tm.Statistics(conductances=[0, 1e-5], times=[0, 1000, 1005], error=rows)
+    net, ax = mlp(4, 3).to_memristive(statistics=fit), Figure().subplots()
+    tm.plot.over_time(net, lambda aged: (aged[0].memductance - aged[0].target).std(), ax=ax)
+    first, second = ax.lines[0].get_ydata()
+    assert second == pytest.approx(2 * first, rel=1e-3)
+
+
+def test_sizes_that_the_cells_would_not_follow_are_not_taken_in_silence():
+    with pytest.raises(ValueError, match="error is in S"):
+        tm.Statistics(conductances=[0, 1e-5], error=0.05)
+    with pytest.raises(ValueError, match="beyond longest=10"):
+        tm.Statistics(conductances=[0, 1e-5], times=[1, 60], longest=10)
+    with pytest.warns(UserWarning, match="conductances are in S"):
+        tm.Statistics(conductances=[0, 10, 30], error=1e-6)
+    with pytest.warns(UserWarning, match="clipped at 1.5e-05 S"):
+        tm.Statistics(conductances=[0, 1e-5], error=3e-6)

@@ -88,8 +88,15 @@ def _mean_output(handle: Handle) -> float:
     return float(crossbar.row_difference(rows, 0).abs().mean())
 
 
-def covered_times(net: nn.Module, times: list[float]) -> list[float]:
-    """Those of ``times`` that the network's statistics cover, or the ones that they list."""
-    for statistics in filter(None, (handle.hardware.statistics for handle in _drifting(net))):
-        times = list(statistics.times) or [t for t in times if t <= (statistics.longest or t)]
-    return times
+def age_of(net: nn.Module) -> float:
+    """The seconds since the oldest cell was written."""
+    ages = (handle.layer.age for handle in _drifting(net))
+    return max(float(seconds.max()) for seconds in ages if seconds is not None)
+
+
+def covered_times(nets: list[nn.Module], times: list[float]) -> list[float]:
+    """Those of ``times`` that all the networks' statistics cover, or of the ones that they list."""
+    fits = {fit for net in nets for h in _drifting(net) if (fit := h.hardware.statistics)}
+    if listed := [set(fit.times) for fit in fits if fit.times]:
+        times = sorted(set.intersection(*listed))
+    return [t for t in times if t > 0 and all(t <= (fit.longest or t) for fit in fits)]

@@ -13,6 +13,9 @@ from torch import Tensor
 
 from torchmem import _checks
 from torchmem._tensors import Table
+from torchmem.memristors.static import HEADROOM
+
+_IMPLAUSIBLE = 5.0  # S
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -27,7 +30,8 @@ class Statistics:
         ν  = |drift(G) + n₂·drift_spread(G)|
         max(0, G₀·(t/drift_start)^−ν·(1 + n₃·noise(G₀)·√ln((t + read_time)/(2·read_time))))
 
-    n₁ and n₂ are drawn once for a write. n₃ is drawn when time passes, and is 0 before that.
+    n₁ and n₂ are drawn once for a write. n₃ is drawn when time passes, and is 0 before that. No
+    cell goes beyond 1.5 times the largest target, which is also where one that is stuck on sits.
 
     Attributes:
         conductances: In S, ascending from 0 to the largest target.
@@ -74,6 +78,9 @@ class Statistics:
             object.__setattr__(self, name, value)
         if self.read_time >= self.drift_start:
             raise ValueError(f"read_time must be below drift_start, got {self.read_time:g}")
+        if self.times and self.times[-1] > (self.longest or math.inf):
+            raise ValueError(f"times go up to {self.times[-1]:g} s, beyond longest={self.longest}")
+        _check_sizes(grid, rows)
 
     def __repr__(self) -> str:
         # The digest tells two fits of one name apart, as a sweep's journal must.
@@ -99,6 +106,22 @@ def _function(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(array, shape)
 
 
+def _check_sizes(grid: np.ndarray, errors: np.ndarray) -> None:
+    top = grid[-1]
+    if errors.max() > top:
+        raise ValueError(
+            f"error is in S, as conductances are, but it reaches {errors.max():g} where they end "
+            f"at {top:g}; multiply a relative error by its conductance"
+        )
+    if top > _IMPLAUSIBLE:
+        _checks.warn(f"conductances are in S, and {top:g} S is far more than a memristor has")
+    if (grid + 2 * errors > HEADROOM * top).any():
+        _checks.warn(
+            f"cells are clipped at {HEADROOM * top:g} S, which is {HEADROOM} times the last of "
+            "conductances, so they will scatter less than this error says"
+        )
+
+
 def checked_statistics(statistics: Statistics | None) -> Statistics | None:
     if statistics is not None and not isinstance(statistics, Statistics):
         raise TypeError(f"statistics must be a torchmem.Statistics, got {statistics!r}")
@@ -113,9 +136,9 @@ def errors_at(statistics: Statistics, age: float) -> tuple[float, ...]:
         )
     if not statistics.times:
         return tuple(statistics.error)
-    for at, time in enumerate(statistics.times):
-        if abs(age - time) <= 0.01 * time or (at == 0 and age < time):
-            return tuple(statistics.error[at])
+    at, nearest = min(enumerate(statistics.times), key=lambda pair: abs(pair[1] - age))
+    if abs(age - nearest) <= 0.01 * nearest or age < statistics.times[0]:
+        return tuple(statistics.error[at])
     ages = ", ".join(f"{time:g}" for time in statistics.times)
     raise ValueError(f"{statistics!r} was measured at ages of {ages} s only, and not at {age:g} s")
 

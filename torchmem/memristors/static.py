@@ -9,6 +9,7 @@ from torch import Tensor
 from torchmem.memristors.parameters import set_number
 from torchmem.memristors.switching import SwitchingMemristor
 
+HEADROOM = 1.5  # the greatest conductance, over the greatest target
 _NEVER = 1e9  # volts
 
 
@@ -22,7 +23,7 @@ class StaticMemristor(SwitchingMemristor):
 
     def __post_init__(self) -> None:
         set_number(self, "top")
-        object.__setattr__(self, "bounds", (0.0, 1.5 * self.top))
+        object.__setattr__(self, "bounds", (0.0, HEADROOM * self.top))
 
     @property
     def working_range(self) -> tuple[float, float]:

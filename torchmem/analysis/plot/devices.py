@@ -16,6 +16,7 @@ from torchmem.analysis.plot.axes import (
 )
 from torchmem.dynamics.sine import states_under_sine
 from torchmem.memristors import Memristor
+from torchmem.memristors.static import StaticMemristor
 from torchmem.memristors.switching import SwitchingMemristor, rate_of, switches
 from torchmem.nn.buffers import checked_memristor
 
@@ -70,6 +71,10 @@ def hysteresis(
     default amplitude is twice the larger threshold.
     """
     law = checked_memristor(memristor)
+    if isinstance(law, StaticMemristor):
+        raise ValueError(
+            "a cell that is drawn from statistics never moves, so it has no hysteresis"
+        )
     usual = min(2 * max(map(abs, law.thresholds)), law.write_voltage) if switches(law) else None
     volts = _checks.optional_positive("amplitude", amplitude) or usual or law.read_voltage
     start, end = law.flux(torch.tensor(law.working_range, dtype=torch.float64)).tolist()

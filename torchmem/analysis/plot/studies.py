@@ -17,7 +17,7 @@ from torchmem.analysis.plot.axes import (
     axes_for,
 )
 from torchmem.chip import age, compensate_drift
-from torchmem.chip.drift import covered_times
+from torchmem.chip.drift import age_of, covered_times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -86,19 +86,18 @@ def over_time(
 
     Args:
         nets: A chip, or several for their mean and standard deviation.
-        times: In seconds from now. By default from a second to a year, or those that the chip's
-            statistics cover.
+        times: In seconds since the write. By default from a second to a year, or those that the
+            chips' statistics cover, without the ones that have passed.
         label: Comes first in the legend, for several kinds of chip on one plot.
     """
     chips = [nets] if isinstance(nets, nn.Module) else list(nets)
     if not chips:
         raise ValueError("nets must hold at least one network")
-    if times is None:
-        times = covered_times(chips[0], list(_MOMENTS.values()))
-    times = sorted(_checks.positive("a time", time) for time in times)
+    ages = [age_of(chip) for chip in chips]
+    times = _times_ahead(chips, max(ages), times)
     scores = np.empty((2, len(times), len(chips)))
     for (at, time), (number, chip) in itertools.product(enumerate(times), enumerate(chips)):
-        aged = age(copy.deepcopy(chip), time)
+        aged = age(copy.deepcopy(chip), max(0.0, time - ages[number]))
         with torch.no_grad():
             scores[1, at, number] = float(metric(aged))
             scores[0, at, number] = float(metric(compensate_drift(aged)))
@@ -118,7 +117,27 @@ def over_time(
         colour = line.get_color()
         ax.fill_between(times, mean - spread, mean + spread, color=colour, alpha=0.2, linewidth=0)
     ax.set_xscale("log")
-    ax.set_xticks(list(_MOMENTS.values()), list(_MOMENTS))
-    ax.minorticks_off()
+    first, last = ax.get_xlim()
+    marks = {name: time for name, time in _MOMENTS.items() if first <= time <= last}
+    if len(marks) > 1:
+        ax.set_xticks(list(marks.values()), list(marks))
+        ax.minorticks_off()
+    else:
+        ax.set_xlabel("time since the write (s)")
     ax.legend()
     return ax
+
+
+def _times_ahead(chips: list[nn.Module], now: float, times: Iterable[float] | None) -> list[float]:
+    earliest = now * (1 - 1e-6)  # ages are kept in the network's dtype
+    if times is None:
+        times = [t for t in covered_times(chips, list(_MOMENTS.values())) if t >= earliest]
+    elif not isinstance(times, Iterable):
+        raise TypeError(f"times must be several ages in seconds, got {times!r}")
+    times = sorted(_checks.positive("a time", time) for time in times)
+    if not times or times[0] < earliest:
+        raise ValueError(
+            f"pass times= with ages that the chips' statistics cover, from their present {now:g} s "
+            f"on; got {times}"
+        )
+    return times
