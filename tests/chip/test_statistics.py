@@ -199,3 +199,19 @@ def test_sizes_that_the_cells_would_not_follow_are_not_taken_in_silence():
         tm.Statistics(conductances=[0, 10, 30], error=1e-6)
     with pytest.warns(UserWarning, match="clipped at 1.5e-05 S"):
         tm.Statistics(conductances=[0, 1e-5], error=3e-6)
+
+
+def test_the_noise_of_one_age_is_independent_of_that_of_another():
+    fit = tm.Statistics(conductances=[0, 1e-5], noise=0.01)
+    net = mlp(60, 40).to_memristive(statistics=fit, seed=0)
+    used = net[0].target > 0
+    shifts = [(tm.age(net, HOUR)[0].memductance / net[0].target)[used] for _ in range(2)]
+    assert float(shifts[0].std()) == pytest.approx(0.01 * 22.7**0.5, rel=0.05)  # ln(3620 s/500 ns)
+    assert abs(float(torch.stack(shifts).corrcoef()[0, 1])) < 0.05
+
+
+def test_fits_of_one_name_are_told_apart_by_any_of_their_numbers():
+    changes = {"error": 1e-7, "drift": 0.1, "drift_spread": 0.1, "noise": 0.1, "times": [1]}
+    changes |= {"drift_start": 1, "read_time": 1e-6, "longest": 10, "name": "statistics"}
+    fits = [tm.Statistics(conductances=[0, 1e-5], **{key: changes[key]}) for key in changes]
+    assert len(set(map(repr, fits))) == len(changes)

@@ -149,6 +149,7 @@ def test_the_default_read_voltage_is_far_below_the_thresholds(name):
         ({"current": lambda law, x, v: law.memductance(x) * v.abs()}, "the voltage's sign"),
         ({"current": lambda law, x, v: 2 * law.memductance(x) * v}, "small positive voltage"),
         ({"write_voltage": 0.7}, "beyond both thresholds"),
+        ({"current": lambda law, x, v: law.memductance(x) * v + (1 - x) * v**3}, "with the state"),
         ({"write_voltage": "3"}, "write_voltage must be a number"),
         ({"rate": lambda law, x, v: Mine.rate(law, x, v) * x}, r"away from an end.*rate\(0, "),
         ({"rate": lambda law, x, v: Mine.rate(law, x, v) * (1 - x)}, r"an end.*rate\(1, -"),
