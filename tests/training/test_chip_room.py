@@ -46,6 +46,15 @@ def test_a_larger_gain_leaves_the_weights_as_they_were():
     assert (layer.weight - start - 0.1 * start.sign()).abs().max() < 1.1 * quantum(layer)
 
 
+@pytest.mark.parametrize("update", ["mixed", "verified"])
+def test_a_step_that_dwarfs_the_weights_is_made_whole(update):
+    layer = one_layer([[1e-3, -5e-4, 2e-4]], memristor=HP)
+    optimiser = tm.ChipOptimizer(layer, SGD, update, lr=1)
+    push(optimiser, layer, [[0.3, 0.2, -0.25]])
+    assert layer.weight[0].tolist() == pytest.approx([0.3, 0.2, -0.25], abs=0.02)
+    assert optimiser.cost.layers[0].growths == 1
+
+
 def test_stuck_cells_do_not_make_the_gain_grow():
     flaws, (x, labels) = tm.Imperfections(variation=0.1, stuck_on=0.1, stuck_off=0.1), blobs(96, 60)
     model = mlp(60, 40, 3)

@@ -51,7 +51,7 @@ class Lesson:
                 outer.enter(pupil.ledger, descent)
         for layer, pupil in backwards:
             ledger = pupil.ledger
-            moved = ledger.due()
+            moved = due = ledger.due()
             if len(moved) and len(pairs := switch_on(self._desk, layer, moved)):
                 (send_verified if verified else send_blindly)(self._desk, layer, pairs)
             if descents.get(pupil) is not None:
@@ -60,7 +60,7 @@ class Lesson:
                 continue
             if room.is_crowded(ledger, moved, pupil.may_grow):
                 if pupil.may_grow:
-                    room.grow(self._desk, layer)
+                    room.grow(self._desk, layer, due)
                     moved = ledger.due()
                 else:
                     self._crowded.append(pupil)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from torch import Tensor
 
 from torchmem.programming.learning.desk import Desk
@@ -40,16 +42,20 @@ def is_crowded(ledger: Ledger, pairs: Tensor, may_grow: bool) -> bool:
     return int(ledger.full.count_nonzero()) > ledger.immobile + share * len(ledger.full)
 
 
-def grow(desk: Desk, layer: int) -> None:
+def grow(desk: Desk, layer: int, sent: Tensor) -> None:
     """Raise the gain, and write the pairs so that their weights stay what they were.
 
     It doubles. But many weights that fill their range evenly are new, and have their tails still to
     grow. They get eight times the gain at once, which spares two rewrites and many pulses.
+    If the pairs just ``sent`` a step are left with more of it, it doubles until most of those fit.
     """
     ledger = desk.ledgers[layer]
     low, high = ledger.scale.working
     filled = float(ledger.wanted.square().mean().sqrt()) / (ledger.gain * (high - low))
     factor = 8 if len(ledger.wanted) >= _MANY and filled > _EVEN else 2
+    if len(sent := sent[ledger.full[sent]]):
+        left = float(ledger.unsent(sent).abs().median()) / (ledger.gain * (high - low))
+        factor = max(factor, 2 ** math.ceil(math.log2(1 + left)))
     desk.read(layer, ledger.far_gone())
     ledger.gain *= factor
     ledger.growths, ledger.rewired = ledger.growths + 1, True
