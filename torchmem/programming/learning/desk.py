@@ -97,17 +97,11 @@ class Desk(SaturatedBench):
         batches = (
             schedule.disjoint_batches(self.datasheet) if disjoint else schedule.timed_batches()
         )
-        found = [
-            (
-                rounds,
-                work(
-                    paths,
-                    slice(None) if len(paths) == len(cells) else _places(ledger, cells, paths),
-                ),
-            )
-            for paths, rounds in batches
-            if len(paths)
-        ]
+
+        def places(paths: Paths) -> Places:
+            return slice(None) if len(paths) == len(cells) else _places(ledger, cells, paths)
+
+        found = [(rounds, work(paths, places(paths))) for paths, rounds in batches if len(paths)]
         rounds, seconds = map(torch.cat, zip(*found, strict=True))
         slowest = seconds.new_zeros(int(rounds.max()) + 1)
         ledger.chip_time += float(slowest.scatter_reduce_(0, rounds, seconds, "amax").sum())

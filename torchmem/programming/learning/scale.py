@@ -108,23 +108,19 @@ class Scale:
         """The amplitudes and widths for these ``moves``, and what share of each they will make."""
         settings, rising = self.verify, moves > 0
         if not (settings.datasheet.has_thresholds or settings.shortest):  # both ways are alike
-            needed = settings.sides[1].position(torch.stack([before, before + moves])).diff(dim=0)
-            dose, (volts, speed) = (
-                needed[0].abs_().clamp(max=self._longest_doses[1]),
-                self._usual[1],
-            )
-            return torch.full_like(dose, volts), dose / speed, dose / needed[0]
+            start, end = settings.sides[1].position(torch.stack([before, before + moves]))
+            needed, (volts, speed) = (end - start).abs_(), self._usual[1]
+            dose = needed.clamp(max=self._longest_doses[1])
+            return torch.full_like(dose, volts), dose / speed, dose / needed
         found = before.new_empty(3, len(before))
-        for side, longest, due in zip(
-            settings.sides, self._longest_doses, (~rising, rising), strict=True
-        ):
+        sides = settings.sides, self._longest_doses, self._usual, (~rising, rising)
+        for side, longest, (volts, speed), due in zip(*sides, strict=True):
             if not len(places := due.nonzero().squeeze(1)):
                 continue
             start = before[places]
             needed = torch.sub(*side.position(torch.stack([start + moves[places], start])))
-            dose, speed = needed.clamp(max=longest), self._usual[side.sign > 0][1]
-            widths = dose / speed
-            voltages = torch.full_like(dose, self._usual[side.sign > 0][0])
+            dose = needed.clamp(max=longest)
+            voltages, widths = torch.full_like(dose, volts), dose / speed
             if settings.shortest:  # a pulse that cannot be shorter has to be weaker
                 weaker = side.voltage(dose / settings.shortest).minimum(voltages)
                 voltages = settings.meter.on_grid(weaker, settings.max_voltage)
