@@ -18,9 +18,11 @@ from torch import Tensor, nn
 
 from torchmem import _checks
 from torchmem.circuit.crossbar import Crossbar
+from torchmem.nn.callers import _methods_around
 
 _used: WeakSet[nn.Module] = WeakSet()  # in a graph, in training mode, and without a shadow
 _excused: WeakSet[nn.Module] = WeakSet()
+_watched: WeakSet[nn.Module] = WeakSet()  # in no graph, so their model was looked for
 
 
 @dataclass(frozen=True)
@@ -184,9 +186,35 @@ def measured(drive: Tensor, layer: Any, crossbar: Crossbar, x: Tensor, group: in
 
 def warn_in_backward(drive: Tensor, layer: nn.Module) -> None:
     """For a layer without a shadow: its user may believe that it is being trained."""
-    if layer.training and drive.requires_grad and layer not in _excused:
+    if not layer.training or layer in _excused:
+        return
+    if drive.requires_grad:
         _used.add(layer)
         drive.register_hook(partial(_warn, WeakSet([layer])))
+    elif layer not in _watched:
+        _watch_model_of(layer)
+
+
+def _watch_model_of(layer: nn.Module) -> None:
+    """No gradient passes a layer with nothing trainable before it, so wait for one in its model.
+
+    The stack is read once for a model, and the hooks last until its next backward pass.
+    """
+    models = [layer, *(model for model, _, _ in _methods_around(layer))]
+    modules, layers = WeakSet(models[-1].modules()), WeakSet([layer])
+    _watched.update(modules)
+
+    def check(gradient: Tensor) -> None:
+        while hooks:
+            hooks.pop().remove()
+        _watched.difference_update(modules)
+        if any(layer.training for layer in layers):
+            if _excused.isdisjoint(modules):
+                _warn(layers, gradient)
+            _excused.update(modules)
+
+    trained = (p for p in models[-1].parameters() if type(p) is nn.Parameter and p.requires_grad)
+    hooks = [parameter.register_hook(check) for parameter in trained]
 
 
 def excuse(layer: nn.Module) -> None:
@@ -199,7 +227,7 @@ def _warn(layers: WeakSet[nn.Module], _: Tensor) -> None:
         _excused.update(_used)  # so that the other layers of its network do not say it again
         _used.clear()
         _checks.warn(
-            "backward went through crossbars in training mode, but they have no parameters and "
+            "backward was called with crossbars in training mode, but they have no parameters and "
             "will not learn. Train them with torchmem.ChipOptimizer(net, torch.optim.Adam); or, "
             "to train only what is digital, put them in eval mode"
         )
