@@ -9,12 +9,12 @@ from unittest import mock
 
 import pytest
 import torch
-from torch import nn
+from torch import distributed, nn
 
 import torchmem as tm
 from tests.support import Functional, mlp, relative_error, state_of, unchanged
 from tests.support.devices import BENT, OXIDE, PULSED, YAKOPCIC, Mine
-from tests.support.learning import SGD, UPDATES, blobs, fit, loss_of, one_layer, push
+from tests.support.learning import SGD, UPDATES, blobs, fit, loss_of, one_layer, push, quantum
 from torchmem.training.lesson import Lesson
 
 X, LABELS = blobs()
@@ -108,12 +108,54 @@ def test_the_gradients_are_those_of_the_digital_model(name):
     torch.testing.assert_close(*(by_size(g.values()) for g in found), rtol=1e-5, atol=1e-8)
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_an_outer_step_is_that_of_sgd_where_the_law_is_straight(name):
-    model, net = built(name, torch.float64, gain=30.0)
+def all_closed(name, gain):
+    model, net = built(name, torch.float64, gain=gain)
     if name == "recurrent and attention":  # a weight of zero would wait for its switches
         for layer in (m for m in net.modules() if isinstance(m, tm.MemristiveLinear)):
             layer.switches.fill_(True)
+    return model, net
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=() if "recurrent" in name else pytest.mark.exhaustive)
+        for name in MODELS
+    ],
+)
+def test_outer_steps_are_sgd_on_the_fluxes_where_the_law_bends(name):
+    """A weight is 2·gain·atan φ, and φ moves by lr·gradient/(2·gain). So large weights are slow."""
+    x, gain, rate = X[:9].double(), 0.7, 0.3
+    model, net = all_closed(name, gain)
+    digital = [p.detach().clone() for p in net.parameters()]
+    plain, start = copy.deepcopy(model), copy.deepcopy(model.state_dict())
+    bent = [
+        parameter
+        for key, parameter in model.named_parameters()
+        if not any(map(parameter.equal, digital))
+        and not (name == "digital biases" and "bias" in key)
+    ]
+    fit(net, tm.ChipOptimizer(net, SGD, "outer", lr=rate), x, LABELS[:9], steps=6)
+    fit(plain, SGD(plain.parameters(), lr=rate), x, LABELS[:9], steps=6)
+    for _ in range(6):
+        model.zero_grad()
+        loss_of(model, x, LABELS[:9]).backward()
+        for p in model.parameters():
+            if any(p is other for other in bent):
+                p.data = 2 * gain * ((p.data / 2 / gain).tan() - rate * p.grad / 2 / gain).atan()
+            else:
+                p.data -= rate * p.grad
+
+    def distance(state):
+        return sum((state[k] - v).square().sum() for k, v in model.state_dict().items()) ** 0.5
+
+    assert distance(tm.to_digital(net).state_dict()) < 1e-4 * distance(start)
+    assert distance(plain.state_dict()) > 1e-2 * distance(start)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_an_outer_step_is_that_of_sgd_where_the_law_is_straight(name):
+    model, net = all_closed(name, gain=30.0)
     start = copy.deepcopy(model.state_dict())
     fit(net, tm.ChipOptimizer(net, SGD, "outer", lr=0.1), X[:9].double(), LABELS[:9])
     fit(model, SGD(model.parameters(), lr=0.1), X[:9].double(), LABELS[:9])
@@ -155,12 +197,22 @@ def test_the_forward_pass_is_the_chips_with_its_noise_and_converters(coupled):
     ],
 )
 def test_any_model_learns_about_as_fast_as_its_digital_self(name, update):
+    # Outer products follow the law's slope. They are SGD where a large gain keeps it straight.
+    model, net = built(name, gain=5.0 if update == "outer" else None)
+    tm.configure(net, engine="ode" if name == "groups" else "closed_form")
+    start, digital = (fit(model, SGD(model.parameters(), lr=0.3), X, LABELS, n) for n in (0, 20))
+    chip = fit(net, tm.ChipOptimizer(net, SGD, update, lr=0.3), X, LABELS, steps=20)
+    assert start - chip > (0.9 if update == "outer" else 0.6) * (start - digital) > 0
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", MODELS)
+def test_outer_products_with_a_growing_gain_beat_sgd_at_the_least_slope_of_the_range(name):
+    """The arctan is half as steep at the ends of its working range as in the middle."""
     model, net = built(name)
     tm.configure(net, engine="ode" if name == "groups" else "closed_form")
-    rate = 0.15 if update == "outer" else 0.3  # the arctan is half as steep at its working ends
-    start, digital = (fit(model, SGD(model.parameters(), lr=rate), X, LABELS, n) for n in (0, 20))
-    chip = fit(net, tm.ChipOptimizer(net, SGD, update, lr=0.3), X, LABELS, steps=20)
-    assert start - chip > 0.6 * (start - digital) > 0
+    slowest = fit(model, SGD(model.parameters(), lr=0.3 / 2), X, LABELS, steps=20)
+    assert fit(net, tm.ChipOptimizer(net, SGD, "outer", lr=0.3), X, LABELS, steps=20) < slowest
 
 
 CHIPS = {
@@ -256,6 +308,87 @@ def test_outer_products_follow_clipping_accumulation_and_groups_of_parameters():
         assert (ours - theirs).norm() < 2e-3 * (theirs - old).norm()
 
 
+def test_what_a_closure_does_to_the_chip_is_kept():
+    def run(step):
+        torch.manual_seed(0)
+        flaws = tm.Imperfections(drift=0.1)
+        net = mlp(6, 3).to_memristive(imperfections=flaws, seed=0, write=False)
+        optimiser = tm.ChipOptimizer(net, SGD, lr=0.3)
+        step(optimiser, lambda: loss_of(tm.age(net, 1e4), X, LABELS).backward())
+        return net
+
+    apart = run(lambda optimiser, closure: (closure(), optimiser.step()))
+    inside = run(lambda optimiser, closure: optimiser.step(closure))
+    assert unchanged(inside, state_of(apart))
+    assert torch.equal(inside(X), apart(X))
+
+
+def test_autocast_does_not_reach_the_physics_of_a_step():
+    x, found = torch.ones(301, 2), []  # bfloat16 holds these gradients, but cannot count to 301
+    for enabled in (False, True):
+        torch.manual_seed(0)
+        net = mlp(2, 2).to_memristive(write=False, gain=1.0)
+        optimiser = tm.ChipOptimizer(net, SGD, "outer", lr=1e-4)
+        with torch.autocast("cpu", enabled=enabled):
+            net(x).sum().backward()
+            optimiser.step()
+        assert optimiser.cost.layers[0].pulses.unique().tolist() == [301]
+        found.append(net[0].flux)
+    torch.testing.assert_close(*found)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("update", ["mixed", "outer"])
+def test_a_compiled_model_and_a_compiled_step_train_as_the_plain_ones(update):
+    def run(compiled):
+        torch.manual_seed(0)
+        _, net = built("digital norm", engine="closed_form")
+        optimiser = tm.ChipOptimizer(net.train(), SGD, update, lr=0.3)
+        optimiser.step = compiled(optimiser.step)
+        fit(compiled(net), optimiser, X, LABELS, steps=3)
+        return state_of(net)
+
+    plain = run(lambda function: function)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the compiler's own
+        torch.testing.assert_close(run(lambda f: torch.compile(f, backend="eager")), plain)
+
+
+def test_distributed_data_parallel_is_refused_whichever_is_made_first():
+    from torch.testing._internal.distributed.fake_pg import FakeStore  # it opens no socket
+
+    replicated = nn.parallel.DistributedDataParallel
+    distributed.init_process_group("fake", store=FakeStore(), rank=0, world_size=2)
+    try:
+        early = replicated(built("digital norm")[1])
+        with pytest.raises(RuntimeError, match="DistributedDataParallel"):
+            tm.ChipOptimizer(early, SGD)
+        net = built("uncoupled")[1]
+        optimisers = [tm.ChipOptimizer(n, SGD, grow=False) for n in (early.module, net)]
+        for wrapper, optimiser in zip((early, replicated(net)), optimisers, strict=True):
+            with pytest.raises(RuntimeError, match="DistributedDataParallel"):
+                fit(wrapper, optimiser, X, LABELS)
+    finally:
+        distributed.destroy_process_group()
+
+
+def test_a_group_that_is_added_later_learns_or_is_refused():
+    model = mlp(6, 5, 3, activation=nn.PReLU)
+    net, apart = (model.to_memristive(write=False, coupled=c) for c in (True, False))
+    late, never = (
+        tm.ChipOptimizer(n, SGD, lr=1, params=lambda n: n[1].parameters()) for n in (net, apart)
+    )
+    late.add_param_group({"params": net[0].parameters()})
+    for module, optimiser in ((net, late), (model, SGD(model.parameters(), lr=1))):
+        fit(module, optimiser, X, LABELS)
+    assert (net[0].weight - model[0].weight).abs().max() < 1.5 * quantum(net[0])
+    torch.testing.assert_close(net[0].activation.weight, model[1].weight)
+    for group, message in (([], "group is empty"), ([apart[0].weight], "no parameter")):
+        with pytest.raises(ValueError, match=message):
+            never.add_param_group({"params": group})
+    assert len(never.param_groups) == 1
+
+
 def test_a_schedule_of_momentum_reaches_the_inner_optimiser_after_a_load():
     net = mlp(6, 3).to_memristive(write=False)
     optimiser = tm.ChipOptimizer(net, torch.optim.Adam)
@@ -272,7 +405,7 @@ def test_a_schedule_of_momentum_reaches_the_inner_optimiser_after_a_load():
 def test_a_lightning_module_trains_and_resumes(tmp_path):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of its own, about workers and deprecations
-        lightning = pytest.importorskip("pytorch_lightning")
+        import pytorch_lightning as lightning
 
         class Module(lightning.LightningModule):
             def __init__(self):
@@ -352,6 +485,8 @@ def test_a_state_that_does_not_fit_is_refused_and_one_of_another_moment_warns():
     for cause, source in misfits.items():
         with pytest.raises(tm.CheckpointError, match=cause):
             optimiser.load_state_dict(source.state_dict())
+    with pytest.raises(tm.CheckpointError, match="another optimiser's"):
+        optimiser.load_state_dict(early | {"chip": {"serial": 7}})
     assert optimiser.cost.steps == 3
     optimiser.load_state_dict(early)
     with pytest.warns(tm.AccuracyWarning, match="not as it was when"):
@@ -364,6 +499,20 @@ def test_a_chip_that_was_written_meanwhile_is_read_again():
     tm.Programmer(layer).program(tm.to_digital(one_layer([[-1.5, 3.0]])))
     push(optimiser, layer, [[0.5, 0]])
     assert layer.weight[0].tolist() == pytest.approx([-1.0, 3.0], abs=0.05)
+
+
+def test_a_layer_whose_law_was_exchanged_is_read_again():
+    class Doubled(tm.Memristor):
+        bounds = tuple(2 * end for end in tm.ArctanMemristor().bounds)
+
+        def memductance(self, flux):
+            return 2 * tm.ArctanMemristor().memductance(flux)
+
+    layer = one_layer([[0.2, 1.0]])
+    optimiser = tm.ChipOptimizer(layer, SGD, lr=1)
+    layer.memristor = Doubled()
+    optimiser.step()
+    assert next(layer.parameters())[0].tolist() == pytest.approx([0.4, 2.0], abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -425,6 +574,7 @@ def test_a_step_that_overflows_or_is_interrupted_leaves_the_chip_as_it_was():
         (tm.presets.oxide(), (SGD, "verified"), {"epsilon": 1e-7}, "finer than Instrument"),
         ({}, (SGD,), {"params": []}, "params must be a function"),
         ({}, (SGD,), {"params": lambda _: mlp(1, 1).parameters()}, "no parameter of a crossbar"),
+        ({}, (SGD,), {"params": lambda n: [n[0].weight, *n[1].parameters()]}, "would never learn"),
         ({}, (SGD(mlp(1, 1).parameters()),), {}, "must be a class"),
     ],
 )
@@ -500,3 +650,27 @@ def test_backward_without_an_optimiser_warns_once_and_only_in_training_mode(name
     with pytest.warns(UserWarning, match="will not learn.*ChipOptimizer") as caught:
         [net(x).sum().backward() for _ in range(2)]
     assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.parametrize("name", ["uncoupled", "coupled", "hooked", "traced", "convolution"])
+def test_backward_warns_too_where_the_crossbars_only_feed_a_digital_head(name):
+    net = nn.Sequential(built(name)[1], nn.Tanh(), nn.Linear(3, 2))
+    assert not net[0].train()(X).requires_grad
+    net.eval()(X).sum().backward()
+    net = copy.deepcopy(net)
+    net.train()(X)
+    net.eval()(X).sum().backward()
+    net.train()
+    with pytest.warns(UserWarning, match="will not learn.*ChipOptimizer") as caught:
+        [net(X).sum().backward() for _ in range(2)]
+    assert [warning.filename for warning in caught] == [__file__]
+    assert not any(parameter._backward_hooks for parameter in net.parameters())
+
+
+@pytest.mark.parametrize("head", [nn.Identity, lambda: nn.Linear(3, 2)])
+def test_crossbars_on_both_sides_of_a_digital_layer_warn_once_in_all(head):
+    first, second = (mlp(width, 3).to_memristive(write=False) for width in (6, 3))
+    net = nn.Sequential(first, nn.LayerNorm(3), second, head()).train()
+    with pytest.warns(UserWarning, match="will not learn") as caught:
+        [net(X).sum().backward() for _ in range(2)]
+    assert len(caught) == 1

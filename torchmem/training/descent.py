@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmem.memristors.switching import switches
+from torchmem.nn.shadow import Product
 from torchmem.nn.wiring import Wiring
 from torchmem.programming.learning.outer import Descent
 from torchmem.training.pupil import Pupil
@@ -52,6 +53,7 @@ def rates_of(pupil: Pupil, groups: Sequence[dict[str, Any]]) -> dict[str, float]
     return rates
 
 
+@torch.no_grad()
 def descent_of(pupil: Pupil, groups: Sequence[dict[str, Any]]) -> Descent | None:
     """The step that SGD is about to make. A gradient may have been scaled, as by clipping."""
     shadow, handle = pupil.shadow, pupil.handle
@@ -73,7 +75,8 @@ def descent_of(pupil: Pupil, groups: Sequence[dict[str, Any]]) -> Descent | None
                 raise ValueError(
                     f"update='outer' applies errors times inputs, but the gradient of the {name} "
                     f"of {handle.label} is no multiple of those. Clipping by norm keeps it one; "
-                    f"for clipping by value, a mask or a penalty on the weights, {_OTHERWISE}"
+                    f"for clipping by value, a mask or a penalty on the weights, {_OTHERWISE}. "
+                    "With autocast, call backward and step outside it"
                 )
             rates[name], steps[:, part] = rate * factor, rate * gradient
     weight, bias = rates.values()
@@ -83,7 +86,7 @@ def descent_of(pupil: Pupil, groups: Sequence[dict[str, Any]]) -> Descent | None
     return Descent(products, (weight, weight if alike else bias), steps)
 
 
-def _factor(gradient: Tensor, summed: Tensor, products: Sequence[Any]) -> float | None:
+def _factor(gradient: Tensor, summed: Tensor, products: Sequence[Product]) -> float | None:
     """What ``gradient`` is of ``summed``, or None if it points another way."""
     gradient, summed = gradient.double().flatten(), summed.double().flatten()
     size = float(summed.norm())

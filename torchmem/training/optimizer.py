@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -11,9 +12,11 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torchmem import _checks
+from torchmem._tensors import is_finite
 from torchmem.errors import CheckpointError
 from torchmem.memristors.base import identity_of
 from torchmem.nn.handle import handles_of
+from torchmem.nn.opaque import opaque
 from torchmem.nn.sequential import circuits_of, members_of
 from torchmem.nn.shadow import excuse, set_shadow, shadow_of
 from torchmem.nn.wiring import Wiring
@@ -23,7 +26,7 @@ from torchmem.programming.settings import per_layer
 from torchmem.training import descent
 from torchmem.training.bill import TrainingCost
 from torchmem.training.lesson import Lesson
-from torchmem.training.pupil import Pupil
+from torchmem.training.pupil import Pupil, refuse_replicas
 
 UPDATES = ("mixed", "verified", "outer")
 FORMAT = 1
@@ -69,7 +72,7 @@ class ChipOptimizer(Optimizer):
         handles, grow = handles_of(net), _checks.flag("grow", grow)
         layers = [handle.layer for handle in handles]
         self._epsilons = dict(zip(layers, per_layer("epsilon", epsilon, len(layers)), strict=True))
-        self._steps_made, self._setups = 0, dict[nn.Module, object]()
+        self._steps_made, self._setups = 0, dict[nn.Module, tuple[object, object]]()
         before = [shadow_of(layer) for layer in layers]
         with torch.inference_mode(False):
             self._pupils = {m.layer: Pupil(m, update == "outer", grow) for m in members_of(net)}
@@ -90,6 +93,8 @@ class ChipOptimizer(Optimizer):
     def _checked(self, inner: Optimizer) -> Optimizer:
         if not isinstance(inner, Optimizer):
             raise TypeError(f"optimizer must make a torch optimiser, got {type(inner).__name__}")
+        for group in inner.param_groups:
+            _check_group(group)
         if self.update == "outer":
             if type(inner) is not torch.optim.SGD:
                 raise ValueError(
@@ -104,16 +109,12 @@ class ChipOptimizer(Optimizer):
         """Keep the circuits that learn. A layer that does not is still put back after a pulse."""
         chosen = set(self._trained())
         for wiring in circuits_of(self.net):
-            shadows = [self._pupils[member.layer].shadow for member in wiring.members]
-            parameters = [p for shadow in shadows for p in shadow.parameters.values()]
-            for parameter in parameters:
-                parameter.requires_grad_(parameter.requires_grad and parameter in chosen)
-            for shadow in shadows:
-                for parameter in (p for p in shadow.thawed if p not in chosen):
-                    parameter.requires_grad_(False)
-                shadow.thawed = [p for p in shadow.thawed if p in chosen]
-            for member in wiring.members if chosen.isdisjoint(parameters) else ():
-                del self._pupils[member.layer]
+            pupils = [self._pupils[member.layer] for member in wiring.members]
+            for pupil in pupils:
+                pupil.freeze_all_but(chosen)
+            if all(chosen.isdisjoint(pupil.shadow.parameters.values()) for pupil in pupils):
+                for member in wiring.members:
+                    del self._pupils[member.layer]
         if not self._pupils:
             raise ValueError(
                 "params gave no parameter of a crossbar; take them from the network that it is "
@@ -145,34 +146,28 @@ class ChipOptimizer(Optimizer):
             self._steps_made, tuple(pupil.cost() for pupil in self._pupils.values())
         )
 
+    @opaque
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Make the inner optimiser's step, and send it to the chip. Returns what that returns.
 
         Raises:
             ValueError: If a gradient is NaN or infinite. Nothing has changed then.
         """
-        lessons, loss = self._prepare(), None
-        if closure is not None:
-            with torch.enable_grad():
-                loss = closure()
-        self._check_gradients()
-        groups = self.param_groups
+        loss, lessons = self._look(closure)
         outer = self._pupils.values() if self.update == "outer" else ()
-        with torch.no_grad():
-            descents = {pupil: descent.descent_of(pupil, groups) for pupil in outer}
+        descents = {pupil: descent.descent_of(pupil, self.param_groups) for pupil in outer}
+        with self._in_full_precision():
             for lesson in lessons:
                 lesson.descend(descents)
         calls = 0
 
         def evaluate() -> Any:
             """An optimiser such as L-BFGS tries several weights, and each must be on the chip."""
-            nonlocal calls, lessons
-            if (calls := calls + 1) == 1 or closure is None:
-                return loss
-            self._send(lessons, {})
-            lessons, tried = self._prepare(), closure()
-            self._check_gradients()
-            return tried
+            nonlocal calls, loss, lessons
+            if (calls := calls + 1) > 1:
+                self._send(lessons, {})
+                loss, lessons = self._look(closure)
+            return loss
 
         result = self._stepper.step() if closure is None else self._stepper.step(evaluate)
         self._send(lessons, descents)
@@ -184,7 +179,24 @@ class ChipOptimizer(Optimizer):
             lesson.warn()
         return result
 
-    @torch.no_grad()
+    def _look(self, closure: Callable[[], Any] | None) -> tuple[Any, list[Lesson]]:
+        """The loss, and the circuits as the closure leaves them: it may age or write the chip."""
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        lessons = self._prepare()
+        for parameter in self._trained():
+            if (gradient := parameter.grad) is not None:
+                values = gradient.coalesce().values() if gradient.is_sparse else gradient
+                self._check_finite(parameter, values, "the gradient of {}")
+        return loss, lessons
+
+    @contextmanager
+    def _in_full_precision(self) -> Iterator[None]:
+        """The chip's physics is no part of a graph, and no business of the caller's autocast."""
+        device = next(iter(self._pupils)).gain.device.type
+        with torch.no_grad(), torch.autocast(device, enabled=False):
+            yield
+
     def _prepare(self) -> list[Lesson]:
         """The circuits that learn, as they are now, with their ledgers up to date."""
         for layer, pupil in self._pupils.items():
@@ -201,14 +213,15 @@ class ChipOptimizer(Optimizer):
                     "a new ChipOptimizer"
                 )
             if pupils:
-                self._set_up(wiring, pupils)
-                lessons.append(Lesson(wiring, pupils))
-                lessons[-1].catch_up()
+                with self._in_full_precision():
+                    self._set_up(wiring, pupils)
+                    lessons.append(Lesson(wiring, pupils))
+                    lessons[-1].catch_up()
         return lessons
 
     def _set_up(self, wiring: Wiring, pupils: Sequence[Pupil]) -> None:
         first, setup = wiring.members[0].layer, _setup_of(wiring)
-        if self._setups.get(first) == setup:
+        if (known := self._setups.get(first)) == setup:
             return
         for member in (m for m in wiring.members if m.hardware.statistics is not None):
             raise ValueError(
@@ -220,18 +233,12 @@ class ChipOptimizer(Optimizer):
             descent.check_circuit(wiring)
         datasheet, verified = Datasheet.of(wiring), self.update == "verified"
         for at, (member, pupil) in enumerate(zip(wiring.members, pupils, strict=True)):
-            pupil.open_ledger(Scale.of(datasheet, at, self._epsilons[member.layer], verified))
+            scale = Scale.of(datasheet, at, self._epsilons[member.layer], verified)
+            pupil.open_ledger(scale, other_cells=known is not None and known[0] != setup[0])
         self._setups[first] = setup
 
-    def _check_gradients(self) -> None:
-        for parameter in self._trained():
-            if (gradient := parameter.grad) is None:
-                continue
-            values = gradient.coalesce().values() if gradient.is_sparse else gradient
-            self._check_finite(parameter, values, "the gradient of {}")
-
     def _check_finite(self, parameter: Tensor, values: Tensor, what: str) -> None:
-        if values.sum().isfinite() or values.isfinite().all():
+        if is_finite(values) or values.isfinite().all():
             return
         for pupil in self._pupils.values():
             pupil.turn_back()
@@ -239,20 +246,20 @@ class ChipOptimizer(Optimizer):
         subject = what.format(next(names, "a parameter"))
         raise ValueError(f"{subject} is NaN or infinite, so no pulse was sent")
 
-    @torch.no_grad()
     def _send(self, lessons: Sequence[Lesson], descents: dict[Pupil, Any]) -> None:
         for pupil in self._pupils.values():
             for parameter in pupil.shadow.parameters.values():
                 self._check_finite(parameter, parameter, "the optimiser's step for {}")
-        try:
+        with self._in_full_precision():
+            try:
+                for lesson in lessons:
+                    lesson.give(self.update == "verified", descents)
+            except BaseException:  # the network is as it was, but the ledgers have run ahead of it
+                for pupil in self._pupils.values():
+                    pupil.start_over()
+                raise
             for lesson in lessons:
-                lesson.give(self.update == "verified", descents)
-        except BaseException:  # the network is as it was, but the ledgers have run ahead of it
-            for pupil in self._pupils.values():
-                pupil.start_over()
-            raise
-        for lesson in lessons:
-            lesson.store()
+                lesson.store()
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         self._stepper.zero_grad(set_to_none)
@@ -263,6 +270,19 @@ class ChipOptimizer(Optimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """The crossbar parameters of a circuit that ``params`` left out cannot be added later."""
         self._stepper.add_param_group(param_group)
+        try:
+            _check_group(added := self.param_groups[-1])
+            if not added["params"]:
+                raise ValueError(
+                    "the new group is empty. A circuit that params left out has no parameters to "
+                    "add: make the optimiser with them, and freeze them with requires_grad_(False) "
+                    "until they are to learn"
+                )
+        except ValueError:
+            self.param_groups.pop()
+            raise
+        for pupil in self._pupils.values():
+            pupil.thaw(set(added["params"]))
 
     def state_dict(self) -> dict[str, Any]:
         """The inner optimiser's state, and under ``"chip"`` the unsent steps, noise and costs."""
@@ -304,7 +324,7 @@ class ChipOptimizer(Optimizer):
             hook(self)
 
     def _misfit(self, chip: Any) -> str | None:
-        if not isinstance(chip, dict) or chip.keys() < {"format", "update", "steps", "layers"}:
+        if not isinstance(chip, dict) or {"format", "update", "steps", "layers"} - chip.keys():
             return "it has no entry 'chip' with the unsent steps, so it is another optimiser's"
         if chip["format"] > FORMAT:
             return f"it has format {chip['format']}, and this torchmem reads up to {FORMAT}"
@@ -333,6 +353,8 @@ class ChipOptimizer(Optimizer):
 def _check_arguments(net: Any, optimizer: Any, params: Any) -> None:
     if not isinstance(net, nn.Module):
         raise TypeError(f"net must be the network itself, not its parameters; got {type(net)}")
+    for module in net.modules():
+        refuse_replicas(module)
     if isinstance(optimizer, Optimizer) or not callable(optimizer):
         raise TypeError(
             "optimizer must be a class, as in ChipOptimizer(net, torch.optim.Adam, lr=1e-3); got "
@@ -345,13 +367,23 @@ def _check_arguments(net: Any, optimizer: Any, params: Any) -> None:
         )
 
 
-def _setup_of(wiring: Wiring) -> object:
-    """Equal for as long as the circuit is read and pulsed in the same way."""
+def _check_group(group: dict[str, Any]) -> None:
+    for tensor in group["params"]:
+        if not (isinstance(tensor, nn.Parameter) or tensor.requires_grad):
+            raise ValueError(
+                f"params has a tensor of shape {tuple(tensor.shape)} that is no parameter, so it "
+                "would never learn. A crossbar's .weight and .bias only show what the chip holds; "
+                "take layer.parameters(), or layer.named_parameters()"
+            )
+
+
+def _setup_of(wiring: Wiring) -> tuple[object, object]:
+    """What the circuit's cells are, and how they are read and pulsed."""
     layers = [
         (m.layer, identity_of(m.layer.memristor), m.layer.gain.dtype, m.layer.gain.device, m.flaws)
         for m in wiring.members
     ]
-    return layers, wiring.settings, wiring.members[0].hardware.instrument
+    return layers, (wiring.settings, wiring.members[0].hardware.instrument)
 
 
 def _take_back(lent: Sequence[tuple[Any, Any]]) -> None:

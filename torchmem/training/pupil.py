@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import zlib
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
 
 from torchmem import _checks
 from torchmem.chip.headroom import Headroom
@@ -39,18 +41,35 @@ class Pupil:
         )
         thawed = set(older.thawed if (older := shadow_of(layer)) else ())
         neuron = handle.neuron.parameters()
-        self.shadow.thawed = [p for p in neuron if not p.requires_grad or p in thawed]
-        self.shadow.watch = self.headroom = Headroom(self.handle) if grows else None
+        self._neuron = [p for p in neuron if not p.requires_grad or p in thawed]
+        self.shadow.thawed = list(self._neuron)
+        self.headroom = Headroom(self.handle) if grows else None
+        self.shadow.watch = partial(_watch, self.headroom)
         self.left: Crossbar | int | None = None
         self._digital_bias: Tensor | None = None
-        self._grows, self._warned, self._loaded = grows, False, False
+        self._warned, self._loaded = False, False
 
     @property
     def may_grow(self) -> bool:
-        return self._grows and self.handle.layer.differential and self.handle.hardware.gain is None
+        free = self.handle.layer.differential and self.handle.hardware.gain is None
+        return free and self.headroom is not None
 
-    def open_ledger(self, scale: Scale) -> None:
-        """For a new layer, or for one whose hardware has changed."""
+    def freeze_all_but(self, chosen: set[Tensor]) -> None:
+        for parameter in (*self.shadow.parameters.values(), *self._neuron):
+            if parameter not in chosen:
+                parameter.requires_grad_(False)
+        self.shadow.thawed = [p for p in self._neuron if p in chosen]
+
+    def thaw(self, added: set[Tensor]) -> None:
+        """Undo ``freeze_all_but`` for parameters that join the optimiser later."""
+        for parameter in added.intersection((*self.shadow.parameters.values(), *self._neuron)):
+            parameter.requires_grad_()
+        self.shadow.thawed += [p for p in self._neuron if p in added]
+
+    def open_ledger(self, scale: Scale, other_cells: bool) -> None:
+        """For a new layer, or for one whose hardware has changed, perhaps to ``other_cells``."""
+        if other_cells and not self._loaded:  # a state that was just loaded speaks for them
+            self.left = None
         old, layer = vars(self).get("ledger"), self.handle.layer
         self.ledger = Ledger(scale, layer.switches, float(layer.gain))
         if old is not None:
@@ -141,7 +160,7 @@ class Pupil:
         if self._warned:
             return
         self._warned, handle = True, self.handle
-        cause = "its gain was fixed at conversion" if self._grows else "grow=False"
+        cause = "grow=False" if self.headroom is None else "its gain was fixed at conversion"
         if not handle.layer.differential:
             cause = "differential=False allows only positive weights"
         _checks.warn(
@@ -172,6 +191,23 @@ class Pupil:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"left": _checksum(self.left)}
+
+
+def refuse_replicas(module: nn.Module | None) -> None:
+    """It averages no gradient that was lent after it was made, and overwrites the fluxes."""
+    if isinstance(module, DistributedDataParallel):
+        raise RuntimeError(
+            "ChipOptimizer trains one chip, so it does not work with DistributedDataParallel, "
+            "which gives each process a chip of its own. Train in one process, and accumulate "
+            "gradients for a larger batch"
+        )
+
+
+def _watch(headroom: Headroom | None, signal: Tensor, group: int) -> None:
+    # The optimiser may have been given only what the wrapper holds, as Lightning does.
+    refuse_replicas(getattr(DistributedDataParallel, "_active_ddp_module", None))
+    if headroom is not None:
+        headroom(signal, group)
 
 
 def _checksum(crossbar: Crossbar | int | None) -> int | None:
