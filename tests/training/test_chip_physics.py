@@ -214,6 +214,45 @@ def test_steps_below_epsilon_are_summed_and_send_nothing(update):
     assert float(layer.weight[0, 0]) - 0.2 == pytest.approx(sent * quantum(layer), rel=0.01)
 
 
+def test_a_cell_is_read_after_eight_blind_pulses_and_the_read_corrects_no_weight():
+    layer = one_layer([[-0.2, 1.0]], imperfections=tm.Imperfections(write_noise=0.3))
+    optimiser, step = tm.ChipOptimizer(layer, SGD, lr=1, grow=False), quantum(layer)
+    push(optimiser, layer, [[15.001 * step, 0]])
+    assert (optimiser.cost.reads, optimiser.cost.pulses) == (4, 15)  # each cell once, at the start
+    held = layer.weight[0, 0].item()
+    assert abs(held - (-0.2 + 15 * step)) > 0.1 * step
+    push(optimiser, layer, [[step, 0]])
+    assert (optimiser.cost.reads, optimiser.cost.pulses) == (6, 16)
+    assert next(layer.parameters())[0, 0].item() == pytest.approx(held + 1.001 * step, abs=1e-5)
+
+
+def test_a_step_back_undoes_the_last_pulse_on_the_same_cell():
+    layer = one_layer([[0.2, 1.0]])
+    optimiser, start = tm.ChipOptimizer(layer, SGD, lr=1), layer.memductance.clone()
+    for steps in (1.1, -1.2):
+        push(optimiser, layer, [[steps * quantum(layer), 0]])
+    assert sorted(optimiser.cost.layers[0].pulses[:, 0].tolist()) == [0, 2]
+    torch.testing.assert_close(layer.memductance, start, rtol=1e-4, atol=0)
+
+
+def test_a_pulse_that_falls_short_on_a_flat_end_counts_as_sent():
+    layer = one_layer([[0.2, 1.0]])
+    layer.flux[:, 0] = 3  # where the arctan is a fifth as steep as at the end of its working range
+    optimiser = tm.ChipOptimizer(layer, SGD, lr=1)
+    push(optimiser, layer, [[1.5 * quantum(layer), 0]])
+    held, wanted = (w[0, 0].item() / quantum(layer) for w in (layer.weight, *layer.parameters()))
+    assert optimiser.cost.pulses == 1
+    assert (held, wanted - held) == pytest.approx((0.2, 0.5), abs=0.02)
+
+
+def test_outer_products_climb_where_sgd_is_to_maximize():
+    layer = one_layer([[0.2, 1.0]], gain=30.0)
+    optimiser = tm.ChipOptimizer(layer, SGD, "outer", lr=0.1, maximize=True)
+    layer(torch.tensor([[1.0, -0.5]], dtype=torch.float64)).sum().backward()
+    optimiser.step()
+    assert layer.weight[0].tolist() == pytest.approx([0.3, 0.95], abs=1e-3)
+
+
 def moves_of(update, law, flaws, **options):
     """What many like weights move for one like step, over what they should."""
     weights = torch.full((40, 50), 0.1)
