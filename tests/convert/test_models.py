@@ -267,3 +267,8 @@ def test_a_sequential_that_would_be_in_two_circuits_is_coupled_to_neither():
     net = model.to_memristive()
     assert [layer.circuit for layer in tm.summary(net).crossbars] == [0, 1, 2, 2]
     assert all(matches(*pair, torch.randn(3, 4)) for pair in zip(model, net, strict=True))
+
+
+def test_the_summary_tells_drawn_cells_from_unwritten_ones():
+    for options, word in ((tm.presets.pcm(), "drawn"), ({"write": False}, "not written")):
+        assert repr(tm.summary(nn.Linear(2, 2).to_memristive(**options))).endswith(f"  {word}")

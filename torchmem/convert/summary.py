@@ -44,6 +44,7 @@ class CrossbarEntry:
         stuck, out_of_range: How many such cells the last write found.
         weights: How many it holds, without the bias.
         dac_bits, adc_bits: Of the converters at its input and its output; None where it has none.
+        drawn: Whether its cells are drawn from statistics, so that no pulse writes them.
     """
 
     name: str
@@ -62,6 +63,7 @@ class CrossbarEntry:
     weights: int = 0
     dac_bits: int | None = None
     adc_bits: int | None = None
+    drawn: bool = False
 
     @property
     def memristors(self) -> int:
@@ -139,7 +141,7 @@ class Summary:
                 "memristors": layer.memristors,
                 "closed": layer.closed,
                 "pulses": layer.pulses,
-                "last write error": "not written" if layer.pulses is None else layer.write_error,
+                "last write error": _last_write(layer),
                 "stuck": layer.stuck,
                 "out of range": layer.out_of_range,
             }
@@ -150,6 +152,12 @@ class Summary:
             if all(row[column] == usual for row in rows):
                 rows = [{key: row[key] for key in row if key != column} for row in rows]
         return table(rows)
+
+
+def _last_write(layer: CrossbarEntry) -> str | float | None:
+    if layer.pulses is not None:
+        return layer.write_error
+    return "drawn" if layer.drawn else "not written"
 
 
 def _counted(number: int, noun: str) -> str:
@@ -206,6 +214,7 @@ def summary(net: nn.Module) -> Summary:
                     weights=member.weight_count,
                     dac_bits=member.flaws.dac_bits if member is wiring.members[0] else None,
                     adc_bits=member.flaws.adc_bits if member is wiring.members[-1] else None,
+                    drawn=member.hardware.statistics is not None,
                 )
             )
     notes, idle = (*_notes(circuits), *_untraced(net)), tuple(remainder.idle_crossbars(net))
