@@ -1,6 +1,7 @@
 """Every tool takes inputs in the forms that people have them in."""
 
 import copy
+from dataclasses import make_dataclass
 
 import pytest
 import torch
@@ -98,3 +99,22 @@ def test_a_sequence_counts_as_one_inference_wherever_its_steps_are():
     ((output, _),) = tm.stream(net, x)
     assert relative_error(output, second(x)[0]) < 1e-4
     assert tm.simulate(net, x, [0], circuit="hh_l0").output.shape == (1, 8, 6)
+
+
+def test_a_tuple_that_does_not_fit_says_so():
+    net = mlp(3, 2).to_memristive(write=False)
+    with pytest.raises(TypeError, match=r"tuple of 2.*forward\(input\).*labels"):
+        tm.cost(net, (A, LABELS))
+
+
+def test_an_output_may_be_a_dataclass_with_slots():
+    output = make_dataclass("Output", ["logits"], slots=True)
+
+    class Wrapped(TwoInputs):
+        def forward(self, a):
+            return output(self.body(a))
+
+    model = Wrapped()
+    net = model.to_memristive(write=False)
+    net.body[2].gain *= 2
+    assert tm.compare(model, net, A).error == pytest.approx(1, rel=1e-3)

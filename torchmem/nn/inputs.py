@@ -25,7 +25,16 @@ class Batch:
     kwargs: Mapping[str, Any] = field(default_factory=dict)
 
     def given_to(self, model: nn.Module) -> Any:
-        return model(*self.args, **self.kwargs)
+        try:
+            return model(*self.args, **self.kwargs)
+        except TypeError as error:
+            if len(self.args) < 2 or _takes(model, self):
+                raise
+            names = ", ".join(_signature(model).parameters)
+            raise TypeError(
+                f"x is a tuple of {len(self.args)}, and does not fit the arguments of "
+                f"forward({names}); leave out any labels, or pass (x,) if the tuple is one argument"
+            ) from error
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> Batch:
         return Batch(_mapped(self.args, change), _mapped(dict(self.kwargs), change))
@@ -133,4 +142,10 @@ def tensors_in(value: Any) -> Iterator[Tensor]:
         for item in value.values() if isinstance(value, Mapping) else value:
             yield from tensors_in(item)
     elif isinstance(value, SimpleNamespace) or is_dataclass(value):
-        yield from tensors_in(vars(value))
+        yield from tensors_in(attributes_of(value))
+
+
+def attributes_of(value: Any) -> list[Any]:
+    """The values of an object's attributes, those in slots too."""
+    slots = (name for kind in type(value).__mro__ for name in vars(kind).get("__slots__", ()))
+    return [*getattr(value, "__dict__", {}).values(), *(getattr(value, s, None) for s in slots)]
