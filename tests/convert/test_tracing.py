@@ -241,6 +241,51 @@ def test_a_norm_is_not_folded_if_the_layer_may_be_read_before_it():
         assert relative_error(net.a(X), model.a(X)) < 1e-4
 
 
+def normed(forward=lambda m, x: m.norm(m.a(x))):
+    return written(forward, norm=nn.BatchNorm1d(4))
+
+
+class Kept:
+    def __init__(self, value):
+        self.value = value
+
+
+@pytest.mark.filterwarnings("ignore:.*computes with the weight")
+@pytest.mark.parametrize(
+    ("inner", "outer"),
+    [
+        (lambda m, x: m.norm(m.a(x)) @ m.a.weight, lambda m, x: m.b(x)),
+        (lambda m, x: m.norm(m.a(x)) + m.a.bias, lambda m, x: m.b(x)),
+        (lambda m, x: m.norm(m.a(x)) * m.norm.running_var, lambda m, x: m.b(x)),
+        (lambda m, x: (m.norm(h := m.a(x)), Kept(h)), lambda m, x: len(x) * m.b(x)[1].value),
+        (lambda m, x: m.norm(m.a(x)), lambda m, x: len(x) * m.b(x) + m.b.a(x)),
+        (lambda m, x: m.norm(m.a(x)), lambda m, x: len(x) * m.b(x) + m.b.a.bias),
+        (
+            lambda m, x, y: m.a(x) if y is None else m.norm(m.a(x)),
+            lambda m, x: len(x) * m.b(x, None),
+        ),
+    ],
+    ids=["weight", "bias", "statistics", "kept", "untraced call", "untraced read", "None"],
+)
+def test_folding_changes_nothing_that_the_model_can_see(inner, outer):
+    model = written(outer, b=normed(inner))  # len(x) cannot be traced
+    net = model.to_memristive(coupled="trace", include="all", write=False)
+    assert relative_error(net(X), model(X)) < 1e-4
+
+
+def test_other_methods_keep_a_norm_only_if_they_use_its_layer():
+    def folded(**methods):
+        model = written(lambda m, x: len(x) * m.b(m.a(x)), b=normed())
+        for name, method in methods.items():
+            method.__name__ = name
+            setattr(type(model), name, method)
+        net = model.to_memristive(coupled="trace", include="all", write=False)
+        return [layer.folded for layer in tm.summary(net).crossbars if layer.folded]
+
+    assert folded() == folded(init_weights=lambda m: m.b.a.bias) == ["b.norm"]
+    assert folded(raw=lambda m, x: m.b.a(x)) == folded(offset=lambda m: m.b.a.bias) == []
+
+
 def test_an_uncoupled_chain_warns_only_where_it_matters():
     model = Perceptron()
     for flaw in ({"adc_bits": 3}, {"dac_bits": 3}, {"offset": 0.1}, {"timing_skew": 0.1}):

@@ -41,7 +41,9 @@ def norms_after_layers(model: nn.Module) -> Iterator[tuple[nn.Module, nn.Module]
     for node, layer in calls.items():
         if isinstance(layer, ON_ONE_CROSSBAR) and node not in graphs.assumed:
             norm = calls.get(after[0]) if len(after := readers(node)) == 1 else None
-            if isinstance(norm, BatchNorm) and not is_used_apart(model, layer, norm):
+            if not isinstance(norm, BatchNorm) or graphs.read & {*layer.modules(), *norm.modules()}:
+                continue
+            if not is_used_apart(model, layer, norm, untraced=graphs.failures):
                 yield layer, norm
 
 

@@ -102,7 +102,10 @@ def is_lookup_or_norm(module: nn.Module) -> bool:
 
 def _why_no_crossbar(module: nn.Module) -> str:
     if isinstance(module, nn.modules.batchnorm._BatchNorm):
-        return "a batch norm is folded in only straight after a layer in a Sequential"
+        return (
+            "a batch norm is folded in only straight after a layer in a Sequential, or where "
+            'coupled="trace" finds that nothing else uses the two'
+        )
     if type(module).__module__.startswith("torch.ao."):
         return "it is quantized; convert the floating-point model"
     if isinstance(module, _NORMS):

@@ -7,9 +7,10 @@ import copy
 import inspect
 import io
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, is_dataclass
-from types import SimpleNamespace
+from dataclasses import dataclass, field
+from types import ModuleType
 from typing import Any
 
 from torch import fx, nn
@@ -17,6 +18,7 @@ from torch import fx, nn
 from torchmem.nn import MemristiveSequential
 from torchmem.nn.composites.base import Composite
 from torchmem.nn.digital import ON_ONE_CROSSBAR
+from torchmem.nn.inputs import attributes_of
 from torchmem.nn.layer import CrossbarLayer
 
 _LAYERS = (CrossbarLayer, *ON_ONE_CROSSBAR)
@@ -30,12 +32,15 @@ class Graphs:
 
     Attributes:
         nodes: Those of every graph, each graph's in the order of its calls.
-        assumed: The nodes of graphs that hold only for the default of an optional argument.
+        assumed: The nodes of graphs that may not hold for other values of a further argument: an
+            optional one was traced at its default, and a required one as if it were not None.
+        read: The modules whose parameters or buffers the traced code asks for.
         failures: Why a module's own ``forward`` could not be traced. Its children still are.
     """
 
     nodes: list[fx.Node] = field(default_factory=list)
     assumed: set[fx.Node] = field(default_factory=set)
+    read: set[nn.Module] = field(default_factory=set)
     failures: dict[nn.Module, str] = field(default_factory=dict)
 
 
@@ -84,7 +89,11 @@ def _trace_one(
         found.failures[originals[module]] = f"{type(error).__name__}: {cut}"
         return set()
     found.nodes += graph.nodes
-    if tracer.assumes_defaults:
+    for part in module.modules():
+        own = (*part._parameters.values(), *part._buffers.values())
+        if any(id(tensor) in tracer.read for tensor in own if tensor is not None):
+            found.read.add(originals.get(part, part))
+    if len(inspect.signature(_code_of(module)).parameters) > 1:
         found.assumed.update(graph.nodes)
     return tracer.entered
 
@@ -119,8 +128,8 @@ class _Start(nn.Module):
         code, args, kwargs = _code_of(self.module), [], {}
         for at, (name, p) in enumerate(inspect.signature(code).parameters.items()):
             if at and (p.default is not p.empty or p.kind in (p.VAR_POSITIONAL, p.VAR_KEYWORD)):
-                self.tracer.assumes_defaults = True
-            elif p.kind == p.KEYWORD_ONLY:
+                continue
+            if p.kind == p.KEYWORD_ONLY:
                 kwargs[name] = self.tracer.create_proxy("placeholder", name, (), {})
             else:
                 args.append(self.tracer.create_proxy("placeholder", name, (), {}))
@@ -133,11 +142,11 @@ class _Start(nn.Module):
 def _proxies(value: Any, depth: int = 6) -> Iterator[fx.Proxy]:
     if isinstance(value, fx.Proxy):
         yield value
-    elif depth and isinstance(value, Mapping | tuple | list):
+    elif depth and isinstance(value, Mapping | tuple | list | deque):
         for item in value.values() if isinstance(value, Mapping) else value:
             yield from _proxies(item, depth - 1)
-    elif depth and (isinstance(value, SimpleNamespace) or is_dataclass(value)):
-        yield from _proxies(getattr(value, "__dict__", None), depth - 1)
+    elif depth and not isinstance(value, nn.Module | type | ModuleType):
+        yield from _proxies(attributes_of(value), depth - 1)
 
 
 class _Tracer(fx.Tracer):
@@ -145,8 +154,13 @@ class _Tracer(fx.Tracer):
 
     def __init__(self, originals: Mapping[nn.Module, nn.Module]) -> None:
         super().__init__()
-        self.originals, self.assumes_defaults = originals, False
+        self.originals = originals
         self.entered: set[nn.Module] = set()
+        self.read: dict[int, Any] = {}
+
+    def getattr(self, attr: str, attr_val: Any, parameter_proxy_cache: dict[str, Any]) -> Any:
+        self.read[id(attr_val)] = attr_val
+        return super().getattr(attr, attr_val, parameter_proxy_cache)
 
     def call_module(self, m: nn.Module, forward: Any, args: Any, kwargs: Any) -> Any:
         if _is_worth_entering(m) and not _is_torchs_transformer(m):

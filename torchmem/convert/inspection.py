@@ -16,6 +16,8 @@ from torch import nn
 from torchmem.errors import ConversionError
 from torchmem.nn.digital import CONVERTIBLE
 
+_TENSORS = ("weight", "bias", "running_mean", "running_var")
+
 
 def _held(value: object, depth: int = 3) -> Iterator[object]:
     """``value``, or what it holds if it is a plain container, a partial or a bound method."""
@@ -150,17 +152,31 @@ def _attribute_uses(code: CodeType) -> list[tuple[str, str]]:
     return uses + [use for constant in inner for use in _attribute_uses(constant)]
 
 
-def is_used_apart(model: nn.Module, layer: nn.Module, norm: nn.Module) -> bool:
-    """Whether a method besides ``forward`` may call one of the two without the other."""
-    for owner in model.modules():
-        keys = {key for key, child in owner._modules.items() if child in (layer, norm)}
-        reached = _reached(owner) if keys else []
-        for name in dir(type(owner)) if keys else ():
-            method = _method(owner, name)
-            if method and method not in reached:
-                called = {key for key, of_it in _attribute_uses(method.__code__) if not of_it}
-                if len(keys & called) == 1:
-                    return True
+def is_used_apart(
+    model: nn.Module, layer: nn.Module, norm: nn.Module, untraced: Collection[nn.Module]
+) -> bool:
+    """Whether code that was not traced may read the tensors of the two, or call one of them alone.
+
+    That is the ``forward`` of the ``untraced`` modules, and every module's other methods.
+    """
+    paths = [name.split(".") for name, module in model.named_modules() if module in (layer, norm)]
+    keys = {path[-1] for path in paths}
+    for name in {".".join(path[:end]) for path in paths for end in range(len(path))}:
+        owner = model.get_submodule(name)
+        # Both a ResNet and its blocks have a conv1. That of a block follows another attribute.
+        namesakes = {key for key, child in owner._modules.items() if child not in (layer, norm)}
+        reached = _reached(owner)
+        for method in filter(None, (_method(owner, key) for key in dir(type(owner)))):
+            if method in reached and owner not in untraced:
+                continue
+            uses = _attribute_uses(method.__code__)
+            meant = keys - (namesakes - {of_it for _, of_it in uses})
+            called = {key for key, of_it in uses if key in meant and of_it in ("", "forward")}
+            if len(called) == 1 or (called and method in reached):
+                return True
+            reads = any(key in meant and of_it in _TENSORS for key, of_it in uses)
+            if reads and not any(word in method.__name__ for word in ("init", "reset")):
+                return True
     return False
 
 
