@@ -369,3 +369,62 @@ def test_a_false_registration_is_refused(arguments, message):
 def test_only_a_class_of_ones_own_is_registered(arguments):
     with pytest.raises((TypeError, ValueError), match=r"must be|of your own"):
         tm.register_linear(*arguments)
+
+
+def owner_of(layer, forward):
+    model = type("Owner", (nn.Module,), {"forward": forward})()
+    model.layer = layer
+    return model.eval()
+
+
+def test_a_subclass_keeps_its_static_methods():
+    cell = type("Cell", (nn.GRUCell,), {"twice": staticmethod(lambda x: 2 * x)})(3, 3)
+    model, x = owner_of(cell, lambda m, x: m.layer.twice(m.layer(x))), torch.randn(2, 3)
+    net = model.to_memristive(include="all", write=False)
+    for form in (net, tm.to_digital(net)):
+        assert_same(form(x), model(x))
+
+
+def test_the_owner_of_a_transposed_weight_gets_it_as_it_was():
+    class Flipped(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.weight = nn.Parameter(torch.randn(3, 3))
+
+        def forward(self, x):
+            return x @ self.weight
+
+    model = owner_of(Flipped(), lambda m, x: nn.functional.linear(m.layer(x), m.layer.weight))
+    x = torch.randn(2, 3)
+    tm.register_linear(Flipped, transposed=True)
+    with pytest.warns(tm.DigitalLayerWarning, match="computes with the weight"):
+        assert_same(model.to_memristive(include="all", write=False)(x), model(x))
+    tm.register_linear(Flipped, weight=lambda layer: layer.weight.T)
+    with pytest.warns(tm.DigitalLayerWarning, match="may differ from the parameter"):
+        model.to_memristive(include="all", write=False)(x)
+
+
+def test_a_weight_that_was_changed_on_its_way_does_not_run_the_crossbar():
+    def forward(self, x):
+        weight = self.layer.weight.double()
+        weight *= 2
+        return nn.functional.linear(x, weight)
+
+    model, x = owner_of(nn.Linear(3, 2), forward), torch.randn(2, 3).double()
+    with pytest.warns(tm.DigitalLayerWarning, match="unchanged weight"):
+        assert_same(model.to_memristive(include="all", write=False)(x), model(x))
+
+
+def test_the_reader_of_a_weight_is_told_of_the_norm_in_it():
+    block = nn.Sequential(nn.Linear(3, 3), nn.BatchNorm1d(3))
+    net = owner_of(block, lambda m, x: m.layer(x) @ m.layer[0].weight).to_memristive(write=False)
+    with pytest.warns(tm.DigitalLayerWarning, match="'layer.1' folded in.*fold_batch_norm=False"):
+        net(torch.randn(2, 3))
+
+
+def test_a_function_that_is_assigned_to_forward_runs_the_crossbar_too():
+    model = owner_of(nn.Linear(3, 2), lambda m, x: nn.functional.linear(x, m.layer.weight))
+    net, x, calls = model.to_memristive(include="all", write=False), torch.randn(2, 3), []
+    net.layer.register_forward_hook(lambda *call: calls.append(call))
+    assert_same(net(x), model(x))
+    assert len(calls) == 1

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -12,7 +11,7 @@ from torch.nn import functional
 
 from torchmem import _checks
 from torchmem._tensors import largest
-from torchmem.convert.eligibility import carried_by_linear_map, why_digital
+from torchmem.convert.eligibility import carried_by_linear_map, static_methods, why_digital
 from torchmem.convert.in_place import become, recast
 from torchmem.errors import ConversionError
 from torchmem.nn.composites.base import (
@@ -21,19 +20,10 @@ from torchmem.nn.composites.base import (
     move_weights_out,
     with_parameters,
 )
+from torchmem.nn.composites.former import FORMER, Former
 from torchmem.nn.composites.kinds import COMPOSITES, recipe_of, torch_kind
-from torchmem.nn.composites.linear_maps import FORMER, LinearMap, linear_map_of
+from torchmem.nn.composites.linear_maps import LinearMap, linear_map_of
 from torchmem.nn.digital import eval_copy, settled
-
-
-@dataclass(frozen=True)
-class Former:
-    """The class that a linear layer was, and the names of its two parameters."""
-
-    kind: type[nn.Module]
-    weight: str
-    bias: str | None
-    transposed: bool
 
 
 def separable(model: nn.Module, included: Collection[str]) -> Iterator[tuple[str, nn.Module]]:
@@ -61,6 +51,7 @@ def take_apart(model: nn.Module, included: Collection[str], excluded: Collection
         if linear_map := linear_map_of(layer):
             _make_linear(name, layer, linear_map)
         elif (recipe := recipe_of(layer)) and (kind := torch_kind(layer)):
+            vars(layer).update({key: getattr(layer, key) for key in static_methods(layer, kind)})
             move_weights_out(layer, recipe)
             recast(layer, COMPOSITES[kind])
 

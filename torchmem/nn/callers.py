@@ -21,6 +21,7 @@ from torch.nn import functional
 from torchmem import _checks
 from torchmem.errors import AccuracyWarning, DigitalLayerWarning
 from torchmem.nn.activations import is_inert
+from torchmem.nn.composites.former import FORMER
 from torchmem.nn.digital import OwnHook
 from torchmem.nn.opaque import hide_from_compiler, opaque
 
@@ -66,6 +67,7 @@ class _WatchedWeight(Tensor):
             for argument in (*args, *(kwargs or {}).values()):
                 for value in argument if isinstance(argument, list | tuple) else (argument,):
                     if isinstance(value, cls):
+                        value.runs = None  # this use may have changed it, or a view may yet
                         _checks.warn(value.complaint, DigitalLayerWarning)
         return result
 
@@ -94,15 +96,12 @@ def _methods_around(layer: nn.Module) -> Iterator[tuple[nn.Module, str, str]]:
     while frame is not None:
         code, home = frame.f_code, frame.f_globals.get("__name__", "")
         owner = frame.f_locals.get(code.co_varnames[0]) if code.co_argcount else None
-        if (
-            isinstance(owner, nn.Module)
-            and owner is not layer
-            and home != nn.Module.__module__
-            and hasattr(type(owner), code.co_name)
-        ):
+        if isinstance(owner, nn.Module) and owner is not layer and home != nn.Module.__module__:
+            # A function that was assigned to forward has another name.
+            method = "forward" if getattr(owner.forward, "__code__", None) is code else code.co_name
             names = (name for name, module in owner.named_modules() if module is layer)
-            if (name := next(names, None)) is not None:
-                yield owner, code.co_name, name
+            if hasattr(type(owner), method) and (name := next(names, None)) is not None:
+                yield owner, method, name
         frame = frame.f_back
 
 
@@ -110,14 +109,26 @@ def watched(weight: Tensor, layer: nn.Module) -> Tensor:
     """``weight``, set to warn on use if a method of a module around ``layer`` is asking for it."""
     for owner, method, name in _methods_around(layer):
         hide_from_compiler(_WatchedWeight)
-        result = weight.as_subclass(_WatchedWeight)
+        former = vars(layer).get(FORMER)
+        transposed = former is not None and former.transposed  # as the model's code expects it
+        result = (weight.T if transposed else weight).as_subclass(_WatchedWeight)
         result.complaint = (
             f"{type(owner).__name__}.{method} computes with the weight of {_checks.label(name)} "
             "directly. That computation is digital; only a call of the layer goes through its "
             "crossbar"
         )
         origin, activation = vars(layer).get("_origin"), layer._modules.get("activation")
-        if origin and not origin.norm and activation is not None and is_inert(activation):
+        if origin and origin.norm:
+            result.complaint += (
+                f". The weight also has the batch norm {origin.norm!r} folded in, which changes "
+                "the result; convert with fold_batch_norm=False"
+            )
+        elif former is None and FORMER in vars(layer):
+            result.complaint += (
+                ". The weight is also the crossbar's (outputs, inputs) matrix now, and may differ "
+                "from the parameter of that name; exclude the layer to keep that"
+            )
+        elif origin and not transposed and activation is not None and is_inert(activation):
             result.runs = layer if origin.included else None
             result.complaint += ', or with include="all", F.linear on its unchanged weight'
         return result

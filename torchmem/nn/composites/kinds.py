@@ -6,7 +6,8 @@ from torch import nn
 
 from torchmem.nn.composites import attention, recurrent, transposed
 from torchmem.nn.composites.base import Composite, Recipe, recipe_for
-from torchmem.nn.composites.linear_maps import FORMER, linear_map_of
+from torchmem.nn.composites.former import FORMER
+from torchmem.nn.composites.linear_maps import linear_map_of
 from torchmem.nn.digital import forward_fault, settled
 
 COMPOSITES: dict[type[nn.Module], type[Composite]] = {

@@ -19,9 +19,6 @@ C = TypeVar("C", bound=type[nn.Module])
 Source = str | Callable[[Any], Tensor | None]
 """The name of a layer's attribute, or a function of the layer."""
 
-FORMER = "_torchmem_former"
-"""The attribute in which an ``nn.Linear`` or a crossbar remembers the class that it was."""
-
 
 @dataclass(frozen=True)
 class LinearMap:
