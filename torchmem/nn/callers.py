@@ -98,7 +98,8 @@ def _methods_around(layer: nn.Module) -> Iterator[tuple[nn.Module, str, str]]:
         owner = frame.f_locals.get(code.co_varnames[0]) if code.co_argcount else None
         if isinstance(owner, nn.Module) and owner is not layer and home != nn.Module.__module__:
             # A function that was assigned to forward has another name.
-            method = "forward" if getattr(owner.forward, "__code__", None) is code else code.co_name
+            is_forward = getattr(owner.forward, "__name__", None) == code.co_name
+            method = "forward" if is_forward else code.co_name
             names = (name for name, module in owner.named_modules() if module is layer)
             if hasattr(type(owner), method) and (name := next(names, None)) is not None:
                 yield owner, method, name
