@@ -283,7 +283,18 @@ def test_other_methods_keep_a_norm_only_if_they_use_its_layer():
         return [layer.folded for layer in tm.summary(net).crossbars if layer.folded]
 
     assert folded() == folded(init_weights=lambda m: m.b.a.bias) == ["b.norm"]
+    assert folded(prepare=lambda m: [nn.init.zeros_(k.bias) for k in (m.b.norm,)]) == ["b.norm"]
     assert folded(raw=lambda m, x: m.b.a(x)) == folded(offset=lambda m: m.b.a.bias) == []
+
+
+def test_a_module_with_two_names_is_neither_coupled_nor_folded():
+    model = written(lambda m, x: m.c(m.b(m.a(x))))
+    model.alias = model.c
+    assert circuits(model.to_memristive(coupled="trace", write=False)) == ["a b", "c"]
+    model = normed(lambda m, x: m.alias(m.a(x)))
+    model.alias = model.norm
+    net = model.to_memristive(coupled="trace", include="all", write=False)
+    assert relative_error(net(X), model(X)) < 1e-4
 
 
 def test_an_uncoupled_chain_warns_only_where_it_matters():

@@ -167,7 +167,8 @@ def is_used_apart(
         namesakes = {key for key, child in owner._modules.items() if child not in (layer, norm)}
         reached = _reached(owner)
         for method in filter(None, (_method(owner, key) for key in dir(type(owner)))):
-            if method in reached and owner not in untraced:
+            initialises = method not in reached and "init" in _names(method.__code__)  # nn.init
+            if initialises or (method in reached and owner not in untraced):
                 continue
             uses = _attribute_uses(method.__code__)
             meant = keys - (namesakes - {of_it for _, of_it in uses})
