@@ -428,3 +428,17 @@ def test_a_function_that_is_assigned_to_forward_runs_the_crossbar_too():
     net.layer.register_forward_hook(lambda *call: calls.append(call))
     assert_same(net(x), model(x))
     assert len(calls) == 1
+
+
+@pytest.mark.parametrize(
+    ("make", "arguments"),
+    [
+        (lambda: nn.GRU(4, 4, 2, dropout=1.0), 1),
+        (lambda: nn.MultiheadAttention(4, 2, dropout=1.0), 3),
+    ],
+)
+def test_dropout_inside_a_layer_follows_its_mode(make, arguments):
+    layer, x = randomised(make()), [torch.randn(3, 2, 4)] * arguments
+    net = layer.to_memristive(include="all", write=False)
+    for training in (True, False):
+        assert_same(net.train(training)(*x), layer.train(training)(*x))

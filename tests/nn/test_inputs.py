@@ -118,3 +118,13 @@ def test_an_output_may_be_a_dataclass_with_slots():
     net = model.to_memristive(write=False)
     net.body[2].gain *= 2
     assert tm.compare(model, net, A).error == pytest.approx(1, rel=1e-3)
+
+
+def test_a_tool_runs_the_model_in_eval_mode_and_gives_the_modes_back():
+    net = TwoInputs().to_memristive(write=False).train()
+    net.body.eval()
+    modes, seen = [module.training for module in net.modules()], []
+    net.register_forward_pre_hook(lambda module, _: seen.append(module.training))
+    tm.calibrate(net, (A, B))
+    assert set(seen) == {False}
+    assert [module.training for module in net.modules()] == modes
