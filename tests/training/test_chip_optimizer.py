@@ -325,16 +325,17 @@ def test_what_a_closure_does_to_the_chip_is_kept():
 
 def test_autocast_does_not_reach_the_physics_of_a_step():
     x, found = torch.ones(301, 2), []  # bfloat16 holds these gradients, but cannot count to 301
-    for enabled in (False, True):
+    for in_backward, in_step in ((False, False), (True, False), (False, True)):
         torch.manual_seed(0)
         net = mlp(2, 2).to_memristive(write=False, gain=1.0)
         optimiser = tm.ChipOptimizer(net, SGD, "outer", lr=1e-4)
-        with torch.autocast("cpu", enabled=enabled):
+        with torch.autocast("cpu", enabled=in_backward):
             net(x).sum().backward()
+        with torch.autocast("cpu", enabled=in_step):
             optimiser.step()
         assert optimiser.cost.layers[0].pulses.unique().tolist() == [301]
         found.append(net[0].flux)
-    torch.testing.assert_close(*found)
+    torch.testing.assert_close(found[1:], [found[0]] * 2)
 
 
 @pytest.mark.exhaustive
@@ -674,3 +675,33 @@ def test_crossbars_on_both_sides_of_a_digital_layer_warn_once_in_all(head):
     with pytest.warns(UserWarning, match="will not learn") as caught:
         [net(X).sum().backward() for _ in range(2)]
     assert len(caught) == 1
+
+
+def test_what_was_frozen_in_the_digital_model_stays_frozen():
+    model = mlp(6, 5, 4, 3)
+    model[0].requires_grad_(False)
+    model[2].weight.requires_grad_(False)
+    net = model.to_memristive(coupled=False)
+    before = [layer.flux.clone() for layer in net.layers]
+    fit(net, tm.ChipOptimizer(net, torch.optim.Adam, lr=0.01, grow=False), X, LABELS, steps=3)
+    moved = [(a != layer.flux).any(0) for a, layer in zip(before, net.layers, strict=True)]
+    assert not moved[0].any()
+    assert moved[1].tolist() == [False] * 5 + [True]  # the bias column alone
+    assert moved[2].all()
+
+
+def test_a_model_that_was_all_frozen_says_how_to_thaw_it():
+    net = nn.LSTM(6, 3).requires_grad_(False).to_memristive(include="all", write=False)
+    with pytest.warns(UserWarning, match=r"no crossbar will learn.*requires_grad_\(\)"):
+        optimiser = tm.ChipOptimizer(net, torch.optim.Adam, lr=0.05)
+    assert not net(X)[0].requires_grad
+    net.requires_grad_()(X)[0].sum().backward()
+    optimiser.step()
+    assert all(layer.pulses.any() for layer in optimiser.cost.layers)
+
+
+def test_a_noisy_convolution_before_a_digital_head_warns_that_it_will_not_learn():
+    noisy = nn.Conv1d(1, 1, 3).to_memristive(imperfections=tm.Imperfections(read_noise=0.1))
+    net = nn.Sequential(noisy, nn.Linear(4, 2)).train()
+    with pytest.warns(UserWarning, match="will not learn"):
+        net(X[:, None]).sum().backward()

@@ -55,6 +55,7 @@ class Rewrite:
 
     def run(self) -> int:
         """Returns the number of crossbars."""
+        frozen = {name: _frozen(module) for name, module in self.net.named_modules()}
         take_apart(self.net, self.included, self.excluded)
         self._modules = dict(self.net.named_modules())
         self._references = count_references(self.net)
@@ -71,7 +72,9 @@ class Rewrite:
         for name, module in layers.items():
             included = name in self.included
             origin = Origin(name, norms.get(module) or traced.get(module), included=included)
-            blank = self._blank(module, replace(origin, traced=module in traced))
+            whole = name if name in frozen else name.rpartition(".")[0]  # for a part
+            origin = replace(origin, traced=module in traced, frozen=frozen.get(whole, ()))
+            blank = self._blank(module, origin)
             become(module, blank.layer, blank.carried)
         if layers:
             for name, module in reversed(self._modules.items()):
@@ -229,3 +232,12 @@ def _suit_forward(module: nn.Module) -> None:
             f"it tests the class of its layers, let it accept torchmem.Memristive{kind} too",
             AccuracyWarning,
         )
+
+
+def _frozen(layer: nn.Module) -> tuple[str, ...]:
+    """A layer without a bias may get one from a folded norm, which then follows the weight."""
+    trained: dict[str, list[bool]] = {"weight": [], "bias": []}
+    for name, parameter in layer.named_parameters():
+        trained["bias" if "bias" in name else "weight"].append(parameter.requires_grad)
+    flags = ((kind, found or trained["weight"]) for kind, found in trained.items())
+    return tuple(kind for kind, found in flags if found and not any(found))

@@ -3,7 +3,8 @@
 Only the call stack tells who is using a layer, so this is the one file that reads it to decide
 anything. It cannot be left to conversion: any method of a model may be the culprit, through any
 helper, and layers that were built by hand are never converted. An ordinary forward pass, in which
-Sequentials call their layers and nobody asks for a weight, does not look at the stack.
+Sequentials call their layers and nobody asks for a weight, does not look at the stack. One in
+training mode whose crossbars get no gradient looks once, for the warning of ``shadow``.
 """
 
 from __future__ import annotations
@@ -87,7 +88,7 @@ def linear_through(layer: Any, x: Tensor, bias: Tensor | None) -> Tensor:
     return output + difference.to(output.dtype)
 
 
-def _methods_around(layer: nn.Module) -> Iterator[tuple[nn.Module, str, str]]:
+def methods_around(layer: nn.Module) -> Iterator[tuple[nn.Module, str, str]]:
     """From the inside out, the running methods of modules that hold ``layer``.
 
     Each comes as (the module, the method's name, the layer's name in that module).
@@ -108,7 +109,7 @@ def _methods_around(layer: nn.Module) -> Iterator[tuple[nn.Module, str, str]]:
 
 def watched(weight: Tensor, layer: nn.Module) -> Tensor:
     """``weight``, set to warn on use if a method of a module around ``layer`` is asking for it."""
-    for owner, method, name in _methods_around(layer):
+    for owner, method, name in methods_around(layer):
         hide_from_compiler(_WatchedWeight)
         former = vars(layer).get(FORMER)
         transposed = former is not None and former.transposed  # as the model's code expects it
@@ -162,7 +163,7 @@ def check_tap(layer: nn.Module) -> None:
     if layer in _announced:
         _announced.discard(layer)
         return
-    for owner, method, name in _methods_around(layer):
+    for owner, method, name in methods_around(layer):
         if not isinstance(owner, nn.Sequential):
             _checks.warn(
                 f"{type(owner).__name__}.{method} calls {_checks.label(name)} itself, and gets its "

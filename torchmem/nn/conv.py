@@ -18,7 +18,7 @@ from torchmem.nn import callers
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.measured_conv import measured_convolution
 from torchmem.nn.opaque import opaque
-from torchmem.nn.shadow import shadow_of, warn_in_backward
+from torchmem.nn.shadow import Shadow, shadow_of, warn_in_backward
 from torchmem.nn.wiring import Wiring, interceptor
 
 _PATCH_VALUES = 1 << 22  # unfolded at once
@@ -98,17 +98,18 @@ class MemristiveConv(CrossbarLayer):
         # Sources drive every column, so their integral is exactly zero at T/2, and either engine
         # is left with the product of each patch and the crossbar at rest.
         with torch.autocast(x.device.type, enabled=False):
-            if measured:
-                return self._measured(wiring, x).to(input.dtype)
-            weight, bias = self._weights(x.dtype, wiring.members[0].name)
-            if shadow is not None:
-                weight, bias = shadow.stand_in(weight, bias)
-                if shadow.watch is not None:
-                    shadow.watch(x.detach().reshape(-1, 1), 0)
-            y = self._convolve(x, weight.view(self._weight_shape), bias)
+            y = self._measured(wiring, x) if measured else self._exact(wiring, x, shadow)
         if shadow is None:
             warn_in_backward(y, self)
         return y.to(input.dtype)
+
+    def _exact(self, wiring: Wiring, x: Tensor, shadow: Shadow | None) -> Tensor:
+        weight, bias = self._weights(x.dtype, wiring.members[0].name)
+        if shadow is not None:
+            weight, bias = shadow.stand_in(weight, bias)
+            if shadow.watch is not None:
+                shadow.watch(x.detach().reshape(-1, 1), 0)
+        return self._convolve(x, weight.view(self._weight_shape), bias)
 
     def _convolve(self, x: Tensor, kernel: Tensor, bias: Tensor | None) -> Tensor:
         convolve = getattr(functional, f"conv{len(self.kernel_size)}d")

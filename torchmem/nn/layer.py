@@ -28,6 +28,7 @@ class Origin:
     Attributes:
         included: Whether ``F.linear`` on the layer's weight runs its crossbar.
         traced: Whether tracing, and not a Sequential, showed that the norm follows the layer.
+        frozen: Which of ``"weight"`` and ``"bias"`` the digital model did not train.
     """
 
     layer: str
@@ -35,6 +36,7 @@ class Origin:
     activation: str | None = None
     included: bool = False
     traced: bool = False
+    frozen: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from torch import Tensor, nn
 
 from torchmem import _checks
 from torchmem.circuit.crossbar import Crossbar
-from torchmem.nn.callers import _methods_around
+from torchmem.nn.callers import methods_around
 
 _used: WeakSet[nn.Module] = WeakSet()  # in a graph, in training mode, and without a shadow
 _excused: WeakSet[nn.Module] = WeakSet()
@@ -149,13 +149,14 @@ class _Measured(torch.autograd.Function):
         inputs = x.reshape(-1, weight.shape[1]).to(weight.dtype)
         if ctx.tell is not None:
             ctx.tell(inputs.detach(), errors.detach())
-        return (
-            (errors @ weight).view(x.shape) if wanted[0] else None,
-            errors.T @ inputs if wanted[1] else None,
-            errors.sum(0) if wanted[2] else None,
-            None,
-            None,
-        )
+        with torch.autocast(weight.device.type, enabled=False):  # as in the forward pass
+            return (
+                (errors @ weight).view(x.shape) if wanted[0] else None,
+                errors.T @ inputs if wanted[1] else None,
+                errors.sum(0) if wanted[2] else None,
+                None,
+                None,
+            )
 
 
 def measured(drive: Tensor, layer: Any, crossbar: Crossbar, x: Tensor, group: int = 0) -> Tensor:
@@ -191,7 +192,7 @@ def warn_in_backward(drive: Tensor, layer: nn.Module) -> None:
     if drive.requires_grad:
         _used.add(layer)
         drive.register_hook(partial(_warn, WeakSet([layer])))
-    elif layer not in _watched:
+    elif torch.is_grad_enabled() and layer not in _watched:
         _watch_model_of(layer)
 
 
@@ -200,7 +201,7 @@ def _watch_model_of(layer: nn.Module) -> None:
 
     The stack is read once for a model, and the hooks last until its next backward pass.
     """
-    models = [layer, *(model for model, _, _ in _methods_around(layer))]
+    models = [layer, *(model for model, _, _ in methods_around(layer))]
     modules, layers = WeakSet(models[-1].modules()), WeakSet([layer])
     _watched.update(modules)
 

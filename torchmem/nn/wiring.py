@@ -278,6 +278,7 @@ def with_gradient(drive: Tensor, layer: CrossbarLayer, x: Tensor) -> Tensor:
     if torch.is_grad_enabled() and shadow_of(layer) is not None:
         return measured(drive, layer, layer._crossbar(), x)
     if not (x.requires_grad and torch.is_grad_enabled()):
+        warn_in_backward(drive, layer)
         return drive
     line = functional.linear(x, layer._crossbar().at_rest(x.dtype)[0]).to(drive.dtype)
     warn_in_backward(line, layer)

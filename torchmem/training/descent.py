@@ -75,8 +75,7 @@ def descent_of(pupil: Pupil, groups: Sequence[dict[str, Any]]) -> Descent | None
                 raise ValueError(
                     f"update='outer' applies errors times inputs, but the gradient of the {name} "
                     f"of {handle.label} is no multiple of those. Clipping by norm keeps it one; "
-                    f"for clipping by value, a mask or a penalty on the weights, {_OTHERWISE}. "
-                    "With autocast, call backward and step outside it"
+                    f"for clipping by value, a mask or a penalty on the weights, {_OTHERWISE}"
                 )
             rates[name], steps[:, part] = rate * factor, rate * gradient
     weight, bias = rates.values()

@@ -120,6 +120,12 @@ class ChipOptimizer(Optimizer):
                 "params gave no parameter of a crossbar; take them from the network that it is "
                 "called with, as in params=lambda net: net.head.parameters()"
             )
+        lent = (p for pupil in self._pupils.values() for p in pupil.shadow.parameters.values())
+        if not any(parameter.requires_grad for parameter in lent):
+            _checks.warn(
+                "no crossbar will learn, as their layers were frozen in the digital model; call "
+                "net.requires_grad_() now that the optimiser is made"
+            )
 
     def _take_over(self) -> None:
         """Lend the layers their parameters, for as long as this optimiser lives."""
@@ -155,8 +161,8 @@ class ChipOptimizer(Optimizer):
         """
         loss, lessons = self._look(closure)
         outer = self._pupils.values() if self.update == "outer" else ()
-        descents = {pupil: descent.descent_of(pupil, self.param_groups) for pupil in outer}
         with self._in_full_precision():
+            descents = {pupil: descent.descent_of(pupil, self.param_groups) for pupil in outer}
             for lesson in lessons:
                 lesson.descend(descents)
         calls = 0

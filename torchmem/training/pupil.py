@@ -39,6 +39,8 @@ class Pupil:
         self.shadow = Shadow(
             weight, weight.new_zeros(len(weight)) if biased else None, keeps_products
         )
+        for name, parameter in self.shadow.parameters.items():
+            parameter.requires_grad_(handle.origin is None or name not in handle.origin.frozen)
         thawed = set(older.thawed if (older := shadow_of(layer)) else ())
         neuron = handle.neuron.parameters()
         self._neuron = [p for p in neuron if not p.requires_grad or p in thawed]
