@@ -211,3 +211,13 @@ def test_a_checkpoint_of_other_measurements_is_refused():
     stored = torch.load(files.CURVES / "free_fits.pt", weights_only=True)["two branches"]
     with pytest.raises(tm.CheckpointError, match="is not the checkpoint's"):
         blank(steep_end()).load_state_dict(stored["state"])
+
+
+def test_many_values_of_a_fit_with_many_steps_are_those_of_its_formula():
+    pulses = np.arange(101)
+    law = tm.TabulatedMemristor(1e-3 * pulses, 1e-6 * (32 - 30 * np.exp(-pulses / 35)))
+    assert len(law._steps.heights) > 20
+    flux = torch.linspace(-1, 1, 100_000, dtype=torch.float64).view(2, -1).T  # beyond both ends
+    flux[:3, 0] = torch.tensor([1e30, -1e30, torch.nan])
+    wanted = torch.from_numpy(law._steps.at(flux.numpy()))
+    torch.testing.assert_close(law.memductance(flux), wanted, rtol=2e-11, atol=0, equal_nan=True)

@@ -19,21 +19,9 @@ from torchmem.memristors.measured.fitting import Steps, fit_steps, trusted_steps
 from torchmem.memristors.measured.reading import Reading
 from torchmem.memristors.measured.runs import Array, check, run_of, stretched, vector
 from torchmem.memristors.measured.turns import stray_point
+from torchmem.memristors.step_sums import sum_of
 
 _WORST_RESIDUAL = 0.15  # of the measured range; beyond it, the points are no single rising curve
-
-
-_FEW_STEPS = 4
-_BLOCK = 1 << 16  # values that stay in the cache
-
-
-def _all_steps_at_once(steps: Steps, flux: Tensor) -> Tensor:
-    """A curve without noise is fitted with dozens of steps, which one by one would be slow."""
-    heights, centres, widths = flux.new_tensor([steps.heights, steps.centres, steps.widths])
-    centres, slopes = centres[:, None], 1 / widths[:, None]
-    blocks = flux.flatten().split(_BLOCK // len(heights))
-    sums = [heights @ (block - centres).mul_(slopes).sigmoid_() for block in blocks]
-    return torch.cat(sums).add_(steps.floor).view(flux.shape)
 
 
 class TabulatedMemristor(Memristor):
@@ -168,13 +156,7 @@ class TabulatedMemristor(Memristor):
         return law
 
     def memductance(self, flux: Tensor) -> Tensor:
-        steps = self._steps
-        if len(steps.heights) > _FEW_STEPS and flux.numel() and not flux.requires_grad:
-            return _all_steps_at_once(steps, flux)
-        total = torch.full_like(flux, steps.floor)
-        for height, centre, width in zip(steps.heights, steps.centres, steps.widths, strict=True):
-            total.add_((flux - centre).div_(width).sigmoid_(), alpha=height)
-        return total
+        return sum_of(self._steps, flux)
 
     @property
     def working_range(self) -> tuple[float, float]:
