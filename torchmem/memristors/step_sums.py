@@ -55,9 +55,8 @@ class _Cubics:
         self._powers = left + right - 2 * rise, 3 * rise - 2 * left - right, left, values[:-1]
 
     def __call__(self, flux: Tensor) -> Tensor:
-        return torch.cat([self._block(part) for part in flux.flatten().split(_BLOCK)]).view(
-            flux.shape
-        )
+        blocks = [self._block(part) for part in flux.flatten().split(_BLOCK)]
+        return torch.cat(blocks).view(flux.shape)
 
     def _block(self, flux: Tensor) -> Tensor:
         place = (flux - self._first).div_(self._spacing)

@@ -186,7 +186,7 @@ class LayerSettings:
 
     def noise_margin(self, memductances: Tensor) -> Tensor:
         """By how much two verified measurements of the same memductances may differ."""
-        return memductances * (1e-9 + _SIGMAS * self.noise * math.sqrt(2 / (self.repeats or 1)))
+        return 1e-9 * memductances.abs() + _SIGMAS * math.sqrt(2) * self.spread(memductances)
 
     def tolerances(self, targets: Tensor) -> Tensor:
         """ε, less the noise of the measurement and what storing the flux may add afterwards."""

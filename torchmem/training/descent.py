@@ -53,7 +53,6 @@ def rates_of(pupil: Pupil, groups: Sequence[dict[str, Any]]) -> dict[str, float]
     return rates
 
 
-@torch.no_grad()
 def descent_of(pupil: Pupil, groups: Sequence[dict[str, Any]]) -> Descent | None:
     """The step that SGD is about to make. A gradient may have been scaled, as by clipping."""
     shadow, handle = pupil.shadow, pupil.handle

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmem import _checks
+from torchmem.chip.drawing import refuse_when_drawn
 from torchmem.errors import AccuracyWarning
 from torchmem.memristors.static import StaticMemristor
 from torchmem.memristors.switching import switches
@@ -47,9 +48,6 @@ class VerifySettings(LayerSettings):
         variance = self.meter.noise(memductances).square() / self.repeats
         return (variance + self.meter.meter_step**2 / 12).sqrt()
 
-    def noise_margin(self, memductances: Tensor) -> Tensor:
-        return 1e-9 * memductances.abs() + 6 * math.sqrt(2) * self.spread(memductances)
-
     def tolerances(self, targets: Tensor) -> Tensor:
         """ε, less what the measurement may hide; but no less than a measurement can show."""
         if self.datasheet.instrument is None:
@@ -65,7 +63,10 @@ def verify_settings(
     spec, meter = datasheet.layers[layer], LayerInstrument.of(datasheet, layer)
     law, instrument = spec.memristor, meter.instrument
     if isinstance(law, StaticMemristor):
-        _refuse_for_drawn_cells(options, number, spec.name)
+        if options.epsilon[number]:
+            refuse_when_drawn(spec.name, "epsilon")
+        if options.controller == "proportional" or options.alpha[number]:
+            refuse_when_drawn(spec.name, "the paper's controller")
     _refuse_the_papers_controller(options, datasheet)
     limit = min(options.max_voltage or law.write_voltage, 10 * law.write_voltage)
     limit = meter.at_most(min(limit, law.write_voltage) if instrument.source_bits else limit)
@@ -85,29 +86,24 @@ def verify_settings(
     middle, top = meter.noise(
         torch.tensor([spec.middle, usable[1]], device="cpu").double()
     ).tolist()
+    noisy = "max_reads and meter_noise" if instrument.meter_noise else "max_reads"
+    coarse = "source_bits and shortest_pulse" if instrument.source_bits else "shortest_pulse"
     limits = {
         "meter_bits": meter.meter_step,
-        "max_reads" + " and meter_noise" * bool(instrument.meter_noise): _SIGMAS
-        * middle
-        / math.sqrt(instrument.max_reads or math.inf),
-        "source_bits and " * bool(instrument.source_bits) + "shortest_pulse": least_move(
-            meter, datasheet.device, falling, rising
-        )
-        / 2,
+        noisy: _SIGMAS * middle / math.sqrt(instrument.max_reads or math.inf),
+        coarse: least_move(meter, datasheet.device, falling, rising) / 2,
     }
-    finest = sum(limits.values())
+    finest, cause = sum(limits.values()), max(limits, key=limits.__getitem__)
     default = max(default_epsilon(datasheet, spec, middle), _MARGIN * finest)
     if (epsilon := options.epsilon[number] or default) < finest:
         raise ValueError(
             f"epsilon {epsilon:.3g} is finer than {instrument!r} can resolve on "
-            f"{_checks.label(spec.name)}, mostly for its {max(limits, key=limits.__getitem__)}; "
+            f"{_checks.label(spec.name)}, mostly for its {cause}; "
             f"use at least {1.01 * finest:.3g}, or leave it unset"
         )
     low, high = law.working_range
     if datasheet.instrument and not options.epsilon[number] and default > _COARSE * (high - low):
-        cause = (
-            max(limits, key=limits.__getitem__) if default == _MARGIN * finest else "meter_noise"
-        )
+        cause = "meter_noise" if default > _MARGIN * finest else cause
         _checks.warn(
             f"{instrument!r} can write {law!r} only to within {default / (high - low):.0%} of its "
             f"working range, mostly for its {cause}, so little is left of the weights",
@@ -135,18 +131,6 @@ def verify_settings(
         sides=(falling, rising),
         shortest=shortest,
     )
-
-
-def _refuse_for_drawn_cells(options: WriteSettings, number: int, name: str) -> None:
-    given = {
-        "epsilon": options.epsilon[number],
-        "the paper's controller": options.controller == "proportional" or options.alpha[number],
-    }
-    for option in filter(given.get, given):
-        raise ValueError(
-            f"{_checks.label(name)} is drawn from statistics, and gets no pulse or read; so it has "
-            f"no use for {option}"
-        )
 
 
 def _refuse_the_papers_controller(options: WriteSettings, datasheet: Datasheet) -> None:
