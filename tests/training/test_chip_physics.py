@@ -219,6 +219,7 @@ def test_a_cell_is_read_after_eight_blind_pulses_and_the_read_corrects_no_weight
     optimiser, step = tm.ChipOptimizer(layer, SGD, lr=1, grow=False), quantum(layer)
     push(optimiser, layer, [[15.001 * step, 0]])
     assert (optimiser.cost.reads, optimiser.cost.pulses) == (4, 15)  # each cell once, at the start
+    assert optimiser.cost.most_pulses == 8  # the two cells of the pair take turns
     held = layer.weight[0, 0].item()
     assert abs(held - (-0.2 + 15 * step)) > 0.1 * step
     push(optimiser, layer, [[step, 0]])
