@@ -100,8 +100,87 @@ CASES = {  # name: (the digital model, the options of its conversion, the input)
 }
 
 
+class Recurrent(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.lstm = nn.LSTM(4, 4, batch_first=True)
+        self.attention = nn.MultiheadAttention(4, 2, batch_first=True)
+
+    def forward(self, x):
+        x = self.lstm(x)[0]
+        return self.attention(x, x, x)[0]
+
+
+def pulsed():
+    steps = torch.arange(30.0)
+    up = 1e-6 * (10 - 8 * (-steps / 12).exp())
+    return tm.PulsedMemristor(up, 1e-6 * (1.5 + 8 * (-steps / 9).exp()))
+
+
+def two_convolutions():
+    return nn.Sequential(nn.Conv2d(2, 4, 3, padding=1), nn.ReLU(), nn.Conv2d(4, 3, 2))
+
+
+CONVERTERS = Imperfections(read_noise=0.02, dac_bits=8, adc_bits=8, offset=0.01)
+
+CASES |= {  # since ec3f156
+    "drawn convolutions": (
+        two_convolutions,
+        lambda: (
+            tm.presets.pcm()
+            | {"imperfections": CONVERTERS, "tile": (4, 7), "calibration": inputs(5, 2, 4, 4)}
+        ),
+        inputs(3, 2, 4, 4),
+    ),
+    "drawn and stuck": (
+        lambda: relu(6, 5, 3),
+        lambda: tm.presets.rram() | {"imperfections": FAULTY},
+        inputs(3, 6),
+    ),
+    "composites": (Recurrent, lambda: tm.presets.pcm() | {"include": "all"}, inputs(2, 3, 4)),
+    "traced": (
+        OwnModel,
+        lambda: {"coupled": "trace", "exclude": "norm", "digital_bias": True},
+        inputs(3, 6),
+    ),
+    "thresholds": (
+        lambda: relu(6, 5, 3),
+        lambda: tm.presets.oxide() | {"write": False, "calibration": inputs(8, 6)},
+        inputs(3, 6),
+    ),
+    "fitted pulses": (
+        lambda: mlp(6, 5, 3),
+        lambda: {"memristor": pulsed(), "write": False},
+        inputs(3, 6),
+    ),
+    "noise-aware composites": (
+        lambda: tm.noise_aware(Recurrent(), **tm.presets.pcm(), include="all", age=60, clip=None),
+        lambda: tm.presets.pcm() | {"include": "all"},
+        inputs(2, 3, 4),
+    ),
+}
+
+
 def convert(name, model, **changes):
     return model.to_memristive(**CASES[name][1]() | {"seed": 1} | changes)
+
+
+def optimisers():
+    """One for each update rule, in the middle of a run."""
+    flaws, found = Imperfections(variation=0.1), {}
+    for update in ("mixed", "verified", "outer"):
+        net = mlp(4, 3, 2).to_memristive(tm.HPMemristor(), imperfections=flaws, seed=1)
+        found[update] = tm.ChipOptimizer(net, torch.optim.SGD, update, lr=0.05)
+        trained(found[update])
+    return found
+
+
+def trained(optimiser):
+    for _ in range(3):
+        optimiser.zero_grad()
+        optimiser.net(inputs(3, 4)).square().sum().backward()
+        optimiser.step()
+    return optimiser.net(inputs(3, 4)).detach(), [layer.pulses for layer in optimiser.cost.layers]
 
 
 def in_training(model, x):

@@ -30,6 +30,12 @@ def pin(folder):
     found = cases.results()
     torch.save({"objects": found, "uses": cases.uses(copy.deepcopy(found))}, folder / "results.pt")
 
+    torch.manual_seed(0)
+    optimisers = cases.optimisers()
+    later = {name: cases.trained(copy.deepcopy(one)) for name, one in optimisers.items()}
+    stored = {"optimisers": optimisers, "later": later, "cost": optimisers["mixed"].cost}
+    torch.save(stored, folder / "optimisers.pt")
+
     pages = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     manual = {page.name: cases.snippets(page) for page in pages if cases.snippets(page)}
     for name, values in (("interface", cases.interface()), ("snippets", manual)):

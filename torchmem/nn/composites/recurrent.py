@@ -179,6 +179,10 @@ class _Sequence(_Cell):
     def _update_flat_weights(self) -> None:
         pass
 
+    def __getstate__(self) -> dict[str, Any]:
+        state: dict[str, Any] = nn.Module.__getstate__(self)
+        return state
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         nn.Module.__setstate__(self, state)
 
