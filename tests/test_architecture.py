@@ -166,13 +166,18 @@ def test_the_programmer_touches_no_flux():
 def test_the_papers_algorithms_know_nothing_of_faults():
     for module in (module for module in SOURCES if module.startswith("programming.algorithms")):
         used = {other for other, _ in own_imports(SOURCES[module], SOURCES)}
-        assert not used & {"programming.faults", "programming.remapping", "nn.hardware"}, module
+        assert not used & {"programming.faults", "programming.remapping", "nn.state.hardware"}, (
+            module
+        )
 
 
 def test_magic_stays_where_its_reasons_are():
     assert modules_with(".__class__ =") == {"convert.in_place"}
     assert modules_with("__code__", "co_names") == {"convert.inspection"}
-    assert modules_with("_getframe", "currentframe", "inspect.stack") == {"_checks", "nn.callers"}
+    assert modules_with("_getframe", "currentframe", "inspect.stack") == {
+        "_checks",
+        "nn.interop.callers",
+    }
 
 
 def test_the_architecture_page_names_real_files_and_functions():

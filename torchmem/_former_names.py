@@ -10,19 +10,34 @@ _MODULES = {
     "convert.backward": "convert.from_chip",
     "convert.forward": "convert.to_chip",
     "memristors.fitting": "memristors.measured.fitting",
+    "nn.buffers": "nn.state.buffers",
+    "nn.callers": "nn.interop.callers",
+    "nn.checkpoint": "nn.state.checkpoint",
+    "nn.digital": "nn.interop.digital",
     "nn.fabrication": "chip",
+    "nn.formula": "nn.circuits.formula",
+    "nn.hardware": "nn.state.hardware",
+    "nn.inputs": "nn.interop.inputs",
+    "nn.links": "nn.circuits.links",
+    "nn.settings": "nn.state.settings",
+    "nn.shadow": "nn.circuits.gradients",
+    "nn.trace": "nn.circuits.trace",
     "nn.wear": "chip",
+    "nn.wiring": "nn.circuits.wiring",
     "programming.chip": "chip.simulator",
     "programming.paths": "chip.paths",
     "programming.terminals": "chip.terminals",
     "programming.tuning": "programming.settings",
 }
 
-# A module that is still there, the one that some of its names went to, and those names.
-_NAMES = [
-    ("nn", "chip", ["age", "calibrate", "set_imperfections", "stream"]),
-    ("training", "training.noise", ["_Perturb", "_Prepare"]),
-]
+# A name that is gone, and what it is now.
+_NAMES = {
+    "_tensors.Table": "_tensors.Interpolant",
+    **{f"nn.{n}": f"chip.{n}" for n in ("age", "calibrate", "set_imperfections", "stream")},
+    "nn.shadow.Shadow": "nn.shadow.LentParameters",
+    "training._Perturb": "training.noise._Perturb",
+    "training._Prepare": "training.noise._Prepare",
+}
 
 
 def install() -> None:
@@ -30,6 +45,7 @@ def install() -> None:
         module = sys.modules[f"torchmem.{old}"] = importlib.import_module(f"torchmem.{new}")
         package, _, name = f"torchmem.{old}".rpartition(".")
         setattr(importlib.import_module(package), name, module)
-    for old, new, names in _NAMES:
-        former, present = (importlib.import_module(f"torchmem.{name}") for name in (old, new))
-        vars(former).update({name: getattr(present, name) for name in names})
+    for old, new in _NAMES.items():
+        (former, was), (present, name) = (f"torchmem.{n}".rsplit(".", 1) for n in (old, new))
+        value = getattr(importlib.import_module(present), name)
+        setattr(importlib.import_module(former), was, value)

@@ -21,7 +21,7 @@ def is_finite(values: Tensor) -> bool:
     return math.isfinite(values.detach().sum().item())
 
 
-class Table:
+class Interpolant:
     """A function that is linear between ascending ``knots``, and goes straight on beyond them."""
 
     def __init__(self, knots: Tensor, values: Tensor) -> None:

@@ -137,7 +137,7 @@ def test_each_kind_of_wire_agrees_with_ngspice(wires, ngspice, monkeypatch):
         assert relative_error(torch.tensor([found["y0"], found["y1"]]), form(x)) < 1e-4
     assert relative_error(net(x), model(x)) > 0.01
     assert tm.cost(net, x).total_energy == pytest.approx(found["energy"], rel=1e-4)
-    monkeypatch.setattr("torchmem.nn.wiring.MOST_MEMRISTORS", 1)  # and so, at rest
+    monkeypatch.setattr("torchmem.nn.circuits.wiring.MOST_MEMRISTORS", 1)  # and so, at rest
     assert tm.cost(net, x).total_energy == pytest.approx(found["energy"], rel=1e-3)
 
 

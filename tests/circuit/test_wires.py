@@ -140,7 +140,7 @@ def test_the_cost_at_rest_is_within_its_stated_error_of_the_integrated_one(
 ):
     net = wired(mlp(7, 6, 3, activation=activation), 150, (6, 4), tau=tau, write=False)
     integrated = tm.cost(net, x := torch.randn(3, 7).clamp(-1, 1))
-    monkeypatch.setattr("torchmem.nn.wiring.MOST_MEMRISTORS", 10)
+    monkeypatch.setattr("torchmem.nn.circuits.wiring.MOST_MEMRISTORS", 10)
     resting = tm.cost(net, x)
     assert integrated.energy_error < resting.energy_error < (0.002 if tau is None else 0.03)
     assert "energies are within about" in repr(resting)

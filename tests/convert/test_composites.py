@@ -12,7 +12,7 @@ from torch.nn.utils import parametrizations, prune, rnn
 
 import torchmem as tm
 from tests.support import relative_error, with_statistics
-from torchmem.nn.inputs import tensors_in
+from torchmem.nn.interop.inputs import tensors_in
 
 flag = st.booleans()
 

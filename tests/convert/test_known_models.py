@@ -14,7 +14,7 @@ from torch import nn
 import torchmem as tm
 from examples import model_zoo
 from tests.support import mlp, relative_error
-from torchmem.nn.inputs import batches, tensors_in
+from torchmem.nn.interop.inputs import batches, tensors_in
 
 PAGE = (Path(__file__).parents[2] / "docs" / "converting.md").read_text("utf-8")
 

@@ -190,7 +190,7 @@ def test_an_ordinary_forward_pass_walks_no_stack(monkeypatch):
     )
     net = model.to_memristive(exclude=[nn.MultiheadAttention, nn.LayerNorm])
     net.head[3].register_forward_hook(lambda *_: None)  # so that its layers are called in turn
-    monkeypatch.setattr("torchmem.nn.callers.sys", None)
+    monkeypatch.setattr("torchmem.nn.interop.callers.sys", None)
     assert relative_error(net(X), model(X)) < 1e-4
 
 

@@ -12,8 +12,8 @@ from scipy.integrate import quad, solve_ivp
 import torchmem as tm
 from tests.support import KinkedMemristor, NanoMemristor
 from torchmem.circuit.crossbar import Defects
-from torchmem.dynamics.path import Link
-from torchmem.dynamics.pulse import Tolerance, advance
+from torchmem.dynamics.pulses.flux import Tolerance, advance
+from torchmem.dynamics.pulses.path import PathCells
 from torchmem.memristors.charge import charge
 
 LAWS = [tm.ArctanMemristor(), tm.HPMemristor(), KinkedMemristor(), NanoMemristor()]
@@ -70,7 +70,7 @@ def test_a_pulse_moves_each_path_as_scipy_does(law, depth, stroke, wire, curve, 
     options = {"rtol": 1e-9, "atol": 1e-11 * stroke, "max_step": stroke / 8}
     *moved, energy = solve_ivp(slope, (0, stroke), np.zeros(depth + 1), **options).y[:, -1]
     links = [
-        Link(
+        PathCells(
             law, unit, one(f), Defects(one(s), one(c)), one(wire / middle) if wire else None, relay
         )
         for f, s, c in zip(flux, scale, fixed, strict=True)
@@ -89,7 +89,7 @@ def test_a_path_at_a_kink_costs_the_others_nothing():
     def work(stragglers):
         volts = torch.full((2000,), 0.01, dtype=torch.float64)
         volts[:stragglers] = 5
-        link = Link(Counting(), 0.05, volts * 0, None, None, lambda i: (3e3 * i).clamp(-1, 1))
+        link = PathCells(Counting(), 0.05, volts * 0, None, None, lambda i: (3e3 * i).clamp(-1, 1))
         evaluated.clear()
         advance([link, link], volts, volts * 0 + 0.25, TOLERANCE)
         return sum(evaluated)

@@ -11,7 +11,7 @@ from torch import nn
 
 import torchmem as tm
 from tests.support.devices import DEVICES, OXIDE, PT_HF_TI, Mine, published, time_to_move
-from torchmem.dynamics.sine import states_under_sine
+from torchmem.dynamics.pulses.sine import states_under_sine
 from torchmem.programming import Paths, SimulatedChip
 
 CELL = Paths(torch.zeros(1, 2, dtype=torch.long))

@@ -10,7 +10,7 @@ import torchmem as tm
 from tests.support import blank, mlp, relative_error, state_of, unchanged
 from tests.support.devices import DEVICES, OXIDE, PT_HF_TI, YAKOPCIC, pulsed
 from torchmem import Imperfections, Instrument
-from torchmem.nn.hardware import MISSED
+from torchmem.nn.state.hardware import MISSED
 from torchmem.programming import SimulatedChip
 
 HP = tm.HPMemristor()

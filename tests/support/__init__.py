@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchmem as tm
-from torchmem.dynamics.transient import Transient
+from torchmem.dynamics.transients.base import Transient
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 APPLICATION1 = json.loads((FIXTURES / "application1.json").read_text())

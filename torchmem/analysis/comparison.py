@@ -17,14 +17,14 @@ from torchmem._tensors import largest
 from torchmem.convert.parts import take_apart
 from torchmem.convert.redirect import redirected
 from torchmem.nn import MemristiveLinear
+from torchmem.nn.circuits.links import link_of
+from torchmem.nn.circuits.wiring import Wiring
 from torchmem.nn.composites.kinds import has_parts, in_parts
-from torchmem.nn.digital import eval_copy
 from torchmem.nn.handle import passing_copy
-from torchmem.nn.inputs import Batch, batches, tensors_in
+from torchmem.nn.interop.digital import eval_copy
+from torchmem.nn.interop.inputs import Batch, batches, tensors_in
 from torchmem.nn.layer import CrossbarLayer
-from torchmem.nn.links import link_of
 from torchmem.nn.sequential import members_of
-from torchmem.nn.wiring import Wiring
 from torchmem.programming.targets import origins_in
 
 

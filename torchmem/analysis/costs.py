@@ -15,10 +15,10 @@ from torchmem._table import table
 from torchmem.convert.remainder import digital_layers
 from torchmem.dynamics.inference import in_chunks, infer
 from torchmem.dynamics.power import TOLERANCE, Dissipation, dissipation, dissipation_at_rest
-from torchmem.nn.inputs import batches
-from torchmem.nn.interception import run_intercepted
+from torchmem.nn.circuits.interception import run_intercepted
+from torchmem.nn.circuits.wiring import Call, Wiring
+from torchmem.nn.interop.inputs import batches
 from torchmem.nn.sequential import circuits_of
-from torchmem.nn.wiring import Call, Wiring
 
 _ALWAYS_LEFT_OUT = ("switches and column drivers", "leakage and standby power")
 

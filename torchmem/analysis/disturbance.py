@@ -17,10 +17,10 @@ from torchmem.chip.wear import Gains, checked_batches, gains_of, keep, precise_c
 from torchmem.circuit.solver import Solver
 from torchmem.dynamics.integrate import integrate
 from torchmem.dynamics.steady_drift import steady_drift
-from torchmem.nn.inputs import Batch, tensors_in
-from torchmem.nn.interception import run_intercepted
+from torchmem.nn.circuits.interception import run_intercepted
+from torchmem.nn.circuits.wiring import Call
+from torchmem.nn.interop.inputs import Batch, tensors_in
 from torchmem.nn.layer import crossbar_layers
-from torchmem.nn.wiring import Call
 
 _SOLVER = Solver(method="bosh3", rtol=3e-3, atol=1e-4, max_steps=200)
 _FIRST_STRIDE = 0.01  # flux scales that the first stretch may move a column

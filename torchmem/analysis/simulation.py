@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from torchmem import _checks
 from torchmem.dynamics.inference import infer
 from torchmem.nn import MemristiveLinear
-from torchmem.nn.interception import run_intercepted
+from torchmem.nn.circuits.interception import run_intercepted
+from torchmem.nn.circuits.trace import Trace, trace_of
+from torchmem.nn.circuits.wiring import Call, Wiring
 from torchmem.nn.sequential import circuits_of
-from torchmem.nn.trace import Trace, trace_of
-from torchmem.nn.wiring import Call, Wiring
 
 _LISTED = 6  # circuits named in one message
 

@@ -14,10 +14,10 @@ from torchmem import _checks
 from torchmem._tensors import largest
 from torchmem.circuit.crossbar import Crossbar
 from torchmem.circuit.network import Stage, closed_form
+from torchmem.nn.circuits.interception import run_intercepted
+from torchmem.nn.circuits.wiring import Call
 from torchmem.nn.handle import handles_of
-from torchmem.nn.hardware import Ranges
-from torchmem.nn.interception import run_intercepted
-from torchmem.nn.wiring import Call
+from torchmem.nn.state.hardware import Ranges
 
 M = TypeVar("M", bound=nn.Module)
 

@@ -11,8 +11,8 @@ from torch.nn import functional
 from torchmem._tensors import largest
 from torchmem.chip.simulator import SimulatedChip
 from torchmem.circuit.network import signals_at_rest
-from torchmem.dynamics.gating import through_neurons
-from torchmem.nn.wiring import Wiring
+from torchmem.dynamics.pulses.gating import through_neurons
+from torchmem.nn.circuits.wiring import Wiring
 
 _TOLERANCE = 1e-6  # flux scales
 

@@ -9,7 +9,7 @@ from torchmem._tensors import largest
 from torchmem.chip.calibration import tile_drives
 from torchmem.memristors.switching import switches
 from torchmem.nn.handle import Handle
-from torchmem.nn.hardware import Ranges
+from torchmem.nn.state.hardware import Ranges
 
 _SPARE = 1.1  # over the largest signal, when a range has to widen
 

@@ -16,15 +16,15 @@ from torchmem.circuit import wires
 from torchmem.circuit.crossbar import Crossbar
 from torchmem.circuit.periphery import Noise
 from torchmem.circuit.signal import BlockSignal
-from torchmem.dynamics import switching_pulse
-from torchmem.dynamics.path import Flow, Link, flow
-from torchmem.dynamics.pulse import Tolerance, advance
-from torchmem.dynamics.switching_pulse import SwitchingLink
+from torchmem.dynamics.pulses import thresholds
+from torchmem.dynamics.pulses.flux import Tolerance, advance
+from torchmem.dynamics.pulses.path import Flow, PathCells, flow
+from torchmem.dynamics.pulses.thresholds import ThresholdCells
 from torchmem.memristors.switching import scatters, switches
+from torchmem.nn.circuits.wiring import Member, Wiring
 from torchmem.nn.handle import Handle
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.sequential import circuits_of
-from torchmem.nn.wiring import Member, Wiring
 
 # Feedback corrects what a write pulse misses, but a read has nothing to correct it.
 _PULSE = Tolerance(relative=1e-7, absolute=1e-9)
@@ -52,18 +52,18 @@ class _Array:
                 self.crossbar.wires, self.crossbar.tiling, self.flux
             )
 
-    def link(self, cells: Tensor, relay: Callable[[Tensor], Tensor] | None = None) -> Link:
+    def link(self, cells: Tensor, relay: Callable[[Tensor], Tensor] | None = None) -> PathCells:
         """These memristors as they are now."""
         bar = self.crossbar
         defects = bar.defects and bar.defects.select(lambda values: values.take(cells).double())
         series = None if self.series is None else self.series.take(cells)
         flux, law = self.flux.take(cells), bar.memristor
         if not switches(law):
-            return Link(law, bar.flux_scale, flux, defects, series, relay)
+            return PathCells(law, bar.flux_scale, flux, defects, series, relay)
         thresholds = None if bar.thresholds is None else bar.thresholds.take(cells)
-        return SwitchingLink(law, 1.0, flux, defects, series, relay, thresholds)
+        return ThresholdCells(law, 1.0, flux, defects, series, relay, thresholds)
 
-    def scattered(self, link: Link, across: Tensor, moved: Tensor) -> Tensor:
+    def scattered(self, link: PathCells, across: Tensor, moved: Tensor) -> Tensor:
         """What a write pulse really moves: with the chip's write noise, and the device's own."""
         spread: Tensor | float = self.flaws.write_noise
         if switches(link.law):
@@ -162,7 +162,7 @@ class SimulatedChip:
 
     def _pulse(
         self, paths: Paths, voltages: Tensor, durations: Tensor, limits: Tensor | None
-    ) -> tuple[list[tuple[_Array, Tensor]], list[Link], list[Tensor]]:
+    ) -> tuple[list[tuple[_Array, Tensor]], list[PathCells], list[Tensor]]:
         places = self._places(paths)
         links = self._links(paths, places)
         if limits is not None:
@@ -196,7 +196,7 @@ class SimulatedChip:
             if layer != paths.layers[-1]:
                 closed = rows != paths.rows(layer)[:, None] + array.crossbar.outputs
             link, voltage = array.link(cells), transit.middle.columns[at][:, None]
-            if isinstance(link, SwitchingLink) and not (
+            if isinstance(link, ThresholdCells) and not (
                 link.holds(voltage) and link.holds(-voltage)
             ):
                 raise ValueError("whole columns can be read only between the thresholds")
@@ -234,7 +234,7 @@ class SimulatedChip:
                     [before + more for before, more in zip(moved[-1], gained, strict=True)]
                 )
                 if isinstance(
-                    links[0], SwitchingLink
+                    links[0], ThresholdCells
                 ):  # where nothing moves, a phase repeats itself
                     resting = {} if any(map(torch.any, gained)) else resting | {phase.sign: energy}
             else:
@@ -248,7 +248,7 @@ class SimulatedChip:
         arrays = ((layer, self._arrays[layer]) for layer in paths.layers)
         return [(array, paths.cells(layer, array.flux.shape[1])) for layer, array in arrays]
 
-    def _links(self, paths: Paths, places: list[tuple[_Array, Tensor]]) -> list[Link]:
+    def _links(self, paths: Paths, places: list[tuple[_Array, Tensor]]) -> list[PathCells]:
         links = []
         for layer, (array, cells) in zip(paths.layers, places, strict=True):
             relay = None
@@ -305,13 +305,13 @@ def _store(layer: CrossbarLayer, flux: Tensor | None, pulsed: Tensor | None) -> 
         layer.age = layer.age * ~pulsed
 
 
-def _moved(links: Sequence[Link], excursions: Sequence[Tensor]) -> list[Link]:
+def _moved(links: Sequence[PathCells], excursions: Sequence[Tensor]) -> list[PathCells]:
     return [link.moved_by(flux) for link, flux in zip(links, excursions, strict=True)]
 
 
 def _advance(
-    links: Sequence[Link], source: Tensor, duration: Tensor, tolerance: Tolerance
+    links: Sequence[PathCells], source: Tensor, duration: Tensor, tolerance: Tolerance
 ) -> tuple[list[Tensor], float]:
-    if switching := [link for link in links if isinstance(link, SwitchingLink)]:
-        return switching_pulse.advance(switching, source, duration, tolerance)
+    if switching := [link for link in links if isinstance(link, ThresholdCells)]:
+        return thresholds.advance(switching, source, duration, tolerance)
     return advance(links, source, duration, tolerance)

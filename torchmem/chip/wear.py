@@ -13,11 +13,11 @@ from torchmem import _progress
 from torchmem.circuit.network import Circuit
 from torchmem.dynamics.disturb import disturb, no_gain
 from torchmem.memristors.switching import switches
+from torchmem.nn.circuits.interception import run_intercepted
+from torchmem.nn.circuits.wiring import Call
 from torchmem.nn.handle import Handle
-from torchmem.nn.inputs import Batch, batches, may_be_time_first
-from torchmem.nn.interception import run_intercepted
+from torchmem.nn.interop.inputs import Batch, batches, may_be_time_first
 from torchmem.nn.layer import CrossbarLayer, crossbar_layers
-from torchmem.nn.wiring import Call
 
 Gains = dict[tuple[CrossbarLayer, int], Tensor]
 """The flux that each layer, or group of a convolution, has gained: see ``dynamics.disturb``."""

@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from torchmem import _checks
-from torchmem._tensors import Table
+from torchmem._tensors import Interpolant
 from torchmem.memristors.static import HEADROOM
 
 _IMPLAUSIBLE = 5.0  # S
@@ -150,7 +150,7 @@ def drawn(
     grid = targets.new_tensor(statistics.conductances)
 
     def at(values: tuple[float, ...], conductances: Tensor) -> Tensor:
-        return Table(grid, grid.new_tensor(values))(
+        return Interpolant(grid, grid.new_tensor(values))(
             conductances.clamp(0, statistics.conductances[-1])
         )
 

@@ -14,12 +14,13 @@ from torchmem.convert.inspection import count_references, is_used_apart
 from torchmem.convert.options import LayerOptions
 from torchmem.convert.traced_neurons import neuron_after, readers
 from torchmem.errors import AccuracyWarning
-from torchmem.nn import MemristiveLinear, links
+from torchmem.nn import MemristiveLinear
 from torchmem.nn.activations import is_inert
+from torchmem.nn.circuits import links
+from torchmem.nn.circuits.wiring import Member, Wiring
 from torchmem.nn.composites.base import Composite
-from torchmem.nn.digital import ON_ONE_CROSSBAR, BatchNorm
+from torchmem.nn.interop.digital import ON_ONE_CROSSBAR, BatchNorm
 from torchmem.nn.sequential import circuits_of, composed, kind_of
-from torchmem.nn.wiring import Member, Wiring
 
 UNTRACED = "_torchmem_untraced"
 """The attribute that tells the summary why a module's ``forward`` could not be traced."""

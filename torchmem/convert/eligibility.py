@@ -8,13 +8,19 @@ from typing import Any
 from torch import nn
 
 from torchmem.nn import MemristiveLinear, MemristiveSequential
-from torchmem.nn.buffers import STATE
+from torchmem.nn.circuits.wiring import has_hooks
 from torchmem.nn.composites.base import Composite
 from torchmem.nn.composites.kinds import torch_kind
 from torchmem.nn.composites.linear_maps import LinearMap, linear_map_of
 from torchmem.nn.conv import GEOMETRY
-from torchmem.nn.digital import CONVERTIBLE, ON_ONE_CROSSBAR, WEIGHT_HOOKS, forward_fault, settled
-from torchmem.nn.wiring import has_hooks
+from torchmem.nn.interop.digital import (
+    CONVERTIBLE,
+    ON_ONE_CROSSBAR,
+    WEIGHT_HOOKS,
+    forward_fault,
+    settled,
+)
+from torchmem.nn.state.buffers import STATE
 
 INCLUDE = 'include="all" puts it on crossbars'
 

@@ -17,8 +17,8 @@ from torch import fx, nn
 
 from torchmem.nn import MemristiveSequential
 from torchmem.nn.composites.base import Composite
-from torchmem.nn.digital import ON_ONE_CROSSBAR
-from torchmem.nn.inputs import attributes_of
+from torchmem.nn.interop.digital import ON_ONE_CROSSBAR
+from torchmem.nn.interop.inputs import attributes_of
 from torchmem.nn.layer import CrossbarLayer
 
 _LAYERS = (CrossbarLayer, *ON_ONE_CROSSBAR)

@@ -14,8 +14,8 @@ from typing import Any
 from torch import nn
 
 from torchmem.nn import MemristiveSequential
-from torchmem.nn.digital import WEIGHT_HOOKS
-from torchmem.nn.settings import Settings, set_own_settings
+from torchmem.nn.interop.digital import WEIGHT_HOOKS
+from torchmem.nn.state.settings import Settings, set_own_settings
 
 _HOOKS = (
     *("_forward_hooks", "_forward_hooks_with_kwargs", "_forward_hooks_always_called"),

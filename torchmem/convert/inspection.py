@@ -14,7 +14,7 @@ from typing import Any
 from torch import nn
 
 from torchmem.errors import ConversionError
-from torchmem.nn.digital import CONVERTIBLE
+from torchmem.nn.interop.digital import CONVERTIBLE
 
 _TENSORS = ("weight", "bias", "running_mean", "running_var")
 

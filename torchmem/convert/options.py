@@ -16,8 +16,8 @@ from torchmem.circuit.statistics import Statistics, checked_statistics
 from torchmem.circuit.tiles import checked_tile
 from torchmem.memristors import Memristor
 from torchmem.memristors.static import StaticMemristor
-from torchmem.nn.buffers import checked_memristor
-from torchmem.nn.settings import SETTING_NAMES, Settings
+from torchmem.nn.state.buffers import checked_memristor
+from torchmem.nn.state.settings import SETTING_NAMES, Settings
 
 Selector = str | type[nn.Module] | nn.Module
 """A qualified name, a pattern such as ``"encoder.*.fc"``, a module class or a module."""

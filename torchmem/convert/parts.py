@@ -23,7 +23,7 @@ from torchmem.nn.composites.base import (
 from torchmem.nn.composites.former import FORMER, Former
 from torchmem.nn.composites.kinds import COMPOSITES, recipe_of, torch_kind
 from torchmem.nn.composites.linear_maps import LinearMap, linear_map_of
-from torchmem.nn.digital import eval_copy, settled
+from torchmem.nn.interop.digital import eval_copy, settled
 
 
 def separable(model: nn.Module, included: Collection[str]) -> Iterator[tuple[str, nn.Module]]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 from torchmem.nn.handle import Handle
-from torchmem.nn.hardware import MISSED
+from torchmem.nn.state.hardware import MISSED
 
 
 def writing_notes(layers: Sequence[Handle]) -> Iterator[str]:

@@ -16,7 +16,7 @@ from torch import nn
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from torchmem.nn.callers import linear_arguments, linear_through
+from torchmem.nn.interop.callers import linear_arguments, linear_through
 
 _active: ContextVar[bool] = ContextVar("torchmem_redirect", default=False)
 

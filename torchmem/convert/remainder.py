@@ -12,10 +12,10 @@ from torchmem.convert.eligibility import INCLUDE, is_lookup_or_norm, why_digital
 from torchmem.convert.inspection import layers_only_read, mentions_linear, unregistered_modules
 from torchmem.convert.rewrite import EXCLUDED, LEFT_DIGITAL
 from torchmem.nn import MemristiveLinear
+from torchmem.nn.circuits.gradients import lent_parameters
 from torchmem.nn.handle import Handle
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.sequential import members_of
-from torchmem.nn.shadow import shadow_of
 
 _NAMED = 2  # layers of one kind that a message names
 _TABLES = re.compile(r"(^|_)(pos|position(al|s)?|pe|emb\w*|tokens?|cls|bias|table)(_|$)")
@@ -73,7 +73,7 @@ def _own_weights(module: nn.Module) -> dict[str, Tensor]:
     tensors: dict[str, Tensor] = dict(module.named_parameters(recurse=False))
     if (parametrizations := module._modules.get("parametrizations")) is not None:
         tensors |= {k.replace(".", "_"): v for k, v in parametrizations.named_parameters()}
-    if (shadow := shadow_of(module)) is not None:
+    if (shadow := lent_parameters(module)) is not None:
         tensors = {k: v for k, v in tensors.items() if k not in shadow.parameters}
     if not tensors and not isinstance(module, CrossbarLayer):
         tensors = {k: v for k, v in module.named_buffers(recurse=False) if "weight" in k}

@@ -26,14 +26,14 @@ from torchmem.convert.parts import take_apart
 from torchmem.errors import AccuracyWarning
 from torchmem.nn import MemristiveLinear, MemristiveSequential
 from torchmem.nn.activations import is_inert, neuron_fault
-from torchmem.nn.callers import AnnounceChildren
 from torchmem.nn.composites.base import Composite
 from torchmem.nn.conv import CONVOLUTIONS, GEOMETRY
-from torchmem.nn.digital import ON_ONE_CROSSBAR, can_fold, weights_of
 from torchmem.nn.handle import Handle
+from torchmem.nn.interop.callers import AnnounceChildren
+from torchmem.nn.interop.digital import ON_ONE_CROSSBAR, can_fold, weights_of
 from torchmem.nn.layer import CrossbarLayer, Origin
 from torchmem.nn.sequential import in_two_circuits, members_of
-from torchmem.nn.settings import set_own_settings
+from torchmem.nn.state.settings import set_own_settings
 
 LEFT_DIGITAL = "_torchmem_left_digital"
 """The attribute that tells the summary why a module that could be a crossbar is none."""

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import nn
 
-from torchmem.nn.checkpoint import Checkpointed, check_fit
+from torchmem.nn.state.checkpoint import Checkpointed, check_fit
 
 
 def add_checkpoint_hooks(net: nn.Module) -> None:

@@ -18,14 +18,14 @@ from torchmem.convert.chains import UNTRACED
 from torchmem.convert.provenance import writing_notes
 from torchmem.convert.remainder import DigitalEntry, digital_layers
 from torchmem.convert.rewrite import EXCLUDED
-from torchmem.dynamics.wired_transient import MOST_MEMRISTORS
+from torchmem.dynamics.transients.wired import MOST_MEMRISTORS
 from torchmem.errors import DigitalLayerWarning
 from torchmem.nn.activations import is_inert
+from torchmem.nn.circuits.wiring import Wiring
 from torchmem.nn.handle import handles_of
-from torchmem.nn.hardware import OUT_OF_RANGE, STUCK
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.sequential import circuits_of
-from torchmem.nn.wiring import Wiring
+from torchmem.nn.state.hardware import OUT_OF_RANGE, STUCK
 
 _KINDS = 4  # named in the one line on norms and embeddings
 _PRINTED_WITH_THE_MODEL = 12  # crossbars; torch's own list of the modules follows anyway

@@ -35,15 +35,15 @@ from torchmem.convert.remainder import digital_layers, listing
 from torchmem.convert.rewrite import Rewrite
 from torchmem.convert.saving import add_checkpoint_hooks
 from torchmem.convert.summary import SummaryRepr, warn_of_remainder
-from torchmem.dynamics.wired_transient import check_size
+from torchmem.dynamics.transients.wired import check_size
 from torchmem.errors import ConversionError
 from torchmem.memristors import Memristor
 from torchmem.memristors.switching import switches
-from torchmem.nn.digital import eval_copy
+from torchmem.nn.circuits.wiring import Member, Wiring
 from torchmem.nn.handle import handles_of
+from torchmem.nn.interop.digital import eval_copy
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.sequential import circuits_of
-from torchmem.nn.wiring import Member, Wiring
 from torchmem.programming import Programmer
 from torchmem.programming.programmer import program_new
 from torchmem.programming.targets import layouts_for

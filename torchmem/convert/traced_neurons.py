@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from torchmem.convert.graphs import module_of
 from torchmem.nn.activations import is_inert, neuron_fault
-from torchmem.nn.formula import Formula, Result, Step
+from torchmem.nn.circuits.formula import Formula, Result, Step
 from torchmem.nn.sequential import composed
 
 # Torch's functions take the same options as these modules, for which SPICE has expressions.

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchmem.circuit.network import Circuit, closed_form
 from torchmem.circuit.thresholds import crossing_at_rest
 from torchmem.dynamics.inference import in_chunks, read_out, tile_by_tile, transient_of
-from torchmem.dynamics.solver_error import check_solution
-from torchmem.dynamics.switching_transient import moved
+from torchmem.dynamics.transients.solver_error import check_solution
+from torchmem.dynamics.transients.thresholds import moved
 
 
 def no_gain(circuit: Circuit) -> list[Tensor]:

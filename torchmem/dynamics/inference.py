@@ -13,17 +13,17 @@ from torchmem import _progress
 from torchmem._tensors import is_finite, largest
 from torchmem.circuit.network import Circuit, Stage, closed_form
 from torchmem.circuit.thresholds import crossing, crossing_at_rest, is_mirrored, signs_of
-from torchmem.dynamics.column_transient import ColumnTransient
 from torchmem.dynamics.integrate import SHORT_STROKE
-from torchmem.dynamics.ranging import Ranging, may_range
-from torchmem.dynamics.solver_error import check_residue, check_solution
-from torchmem.dynamics.switching_transient import (
+from torchmem.dynamics.transients.base import Instant, Start, Transient
+from torchmem.dynamics.transients.columns import ColumnTransient
+from torchmem.dynamics.transients.ranging import Ranging, may_range
+from torchmem.dynamics.transients.solver_error import check_residue, check_solution
+from torchmem.dynamics.transients.thresholds import (
     SwitchingTransient,
     count_states,
     describe_crossing,
 )
-from torchmem.dynamics.transient import Instant, Start, Transient
-from torchmem.dynamics.wired_transient import MOST_MEMRISTORS, MOST_STATES, WiredTransient
+from torchmem.dynamics.transients.wired import MOST_MEMRISTORS, MOST_STATES, WiredTransient
 
 # Values per chunk, chosen by measurement: the solver's working set should stay in the cache.
 _ODE_CHUNK = 1 << 19

@@ -16,8 +16,8 @@ from torchmem.dynamics.inference import transient_of
 from torchmem.dynamics.integrate import SHORT_STROKE
 from torchmem.dynamics.kernels.currents import total_kernel
 from torchmem.dynamics.quadrature import MOST_PANELS, gauss_legendre
-from torchmem.dynamics.solver_error import check_solution
-from torchmem.dynamics.transient import Instant, Transient
+from torchmem.dynamics.transients.base import Instant, Transient
+from torchmem.dynamics.transients.solver_error import check_solution
 from torchmem.memristors.switching import switches
 
 _SHORT_MOVE = 1e-3  # of a state, which may meet its end on any longer way

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmem.circuit.network import Circuit
 from torchmem.dynamics.disturb import disturb
 from torchmem.dynamics.inference import in_chunks
-from torchmem.dynamics.switching_transient import SwitchingTransient, moved
+from torchmem.dynamics.transients.thresholds import SwitchingTransient, moved
 from torchmem.memristors.switching import switches, switching_survey
 
 _LONGEST_MOVE = 0.05  # of a state, in one phase

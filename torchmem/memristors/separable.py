@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmem._tensors import Table
+from torchmem._tensors import Interpolant
 from torchmem.memristors.base import derived
 from torchmem.memristors.switching import SwitchingMemristor, rate_of, switching_survey
 
@@ -27,9 +27,9 @@ class Response:
         conductance: ∫W du, as a function of the state.
     """
 
-    position: Table
-    state: Table
-    conductance: Table
+    position: Interpolant
+    state: Interpolant
+    conductance: Interpolant
 
     def after(self, state: Tensor, dose: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The state after ``dose``, how much of that it took, and ∫W du on the way."""
@@ -68,6 +68,10 @@ def _responses(law: SwitchingMemristor, device: torch.device) -> list[tuple[Resp
         if positions[-1] > 1e4:  # a window so deep that positions would lose their digits
             return []
         sides.append(
-            Response(Table(states, positions), Table(positions, states), Table(states, sums))
+            Response(
+                Interpolant(states, positions),
+                Interpolant(positions, states),
+                Interpolant(states, sums),
+            )
         )
     return [(sides[0], sides[1])]

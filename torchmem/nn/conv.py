@@ -14,12 +14,12 @@ from torchmem._tensors import largest
 from torchmem.circuit.thresholds import holding_voltage
 from torchmem.memristors import Memristor
 from torchmem.memristors.switching import is_ohmic, switches
-from torchmem.nn import callers
+from torchmem.nn.circuits.gradients import LentParameters, lent_parameters, warn_in_backward
+from torchmem.nn.circuits.wiring import Wiring, interceptor
+from torchmem.nn.interop import callers
+from torchmem.nn.interop.opaque import opaque
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.measured_conv import measured_convolution
-from torchmem.nn.opaque import opaque
-from torchmem.nn.shadow import Shadow, shadow_of, warn_in_backward
-from torchmem.nn.wiring import Wiring, interceptor
 
 _PATCH_VALUES = 1 << 22  # unfolded at once
 
@@ -89,7 +89,7 @@ class MemristiveConv(CrossbarLayer):
         wiring.check_finite(input)
         flaws = self._hardware.flaws
         measured = flaws.read_noise or flaws.dac_bits or flaws.adc_bits or flaws.offset
-        shadow = shadow_of(self) if torch.is_grad_enabled() else None
+        shadow = lent_parameters(self) if torch.is_grad_enabled() else None
         in_graph = shadow is not None or (x.requires_grad and torch.is_grad_enabled())
         needs_patches = measured and (self.groups > 1 or in_graph)
         needs_patches = needs_patches or (shadow is not None and shadow.products is not None)
@@ -103,7 +103,7 @@ class MemristiveConv(CrossbarLayer):
             warn_in_backward(y, self)
         return y.to(input.dtype)
 
-    def _exact(self, wiring: Wiring, x: Tensor, shadow: Shadow | None) -> Tensor:
+    def _exact(self, wiring: Wiring, x: Tensor, shadow: LentParameters | None) -> Tensor:
         weight, bias = self._weights(x.dtype, wiring.members[0].name)
         if shadow is not None:
             weight, bias = shadow.stand_in(weight, bias)

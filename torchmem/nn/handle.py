@@ -13,11 +13,11 @@ from torchmem.circuit.crossbar import Crossbar
 from torchmem.circuit.imperfections import Imperfections
 from torchmem.circuit.mapping import Layout, lay_out
 from torchmem.circuit.tiles import Tiling
-from torchmem.nn import snapshot
-from torchmem.nn.digital import eval_copy
-from torchmem.nn.hardware import Hardware
+from torchmem.nn.interop import snapshot
+from torchmem.nn.interop.digital import eval_copy
 from torchmem.nn.layer import CrossbarLayer, LastWrite, Origin, crossbar_layers
-from torchmem.nn.settings import Settings
+from torchmem.nn.state.hardware import Hardware
+from torchmem.nn.state.settings import Settings
 
 M = TypeVar("M", bound=nn.Module)
 

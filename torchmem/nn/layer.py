@@ -11,12 +11,13 @@ from torch import Tensor, nn
 from torchmem import _checks
 from torchmem.circuit.signal import DEFAULT_STROKE
 from torchmem.memristors import SwitchingMemristor
-from torchmem.nn import callers, checkpoint, copies
-from torchmem.nn.buffers import CrossbarBuffers
-from torchmem.nn.hardware import CHIP_BUFFERS, Hardware
-from torchmem.nn.opaque import opaque
-from torchmem.nn.settings import Settings
-from torchmem.nn.shadow import shadow_of
+from torchmem.nn.circuits.gradients import lent_parameters
+from torchmem.nn.interop import callers, copies
+from torchmem.nn.interop.opaque import opaque
+from torchmem.nn.state import checkpoint
+from torchmem.nn.state.buffers import CrossbarBuffers
+from torchmem.nn.state.hardware import CHIP_BUFFERS, Hardware
+from torchmem.nn.state.settings import Settings
 
 _DERIVED = ("weight", "bias", "memductance")
 
@@ -131,7 +132,7 @@ class CrossbarLayer(CrossbarBuffers):
 
     def _lent(self, prefix: str = "") -> list[str]:
         """The parameters of its shadow, which are the optimiser's to save."""
-        shadow = shadow_of(self)
+        shadow = lent_parameters(self)
         return [prefix + name for name in shadow.parameters] if shadow else []
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
@@ -143,7 +144,7 @@ class CrossbarLayer(CrossbarBuffers):
         super()._load_from_state_dict(state_dict, prefix, *args)
         missing_keys = args[2]
         missing_keys[:] = [key for key in missing_keys if key not in self._lent(prefix)]
-        if (shadow := shadow_of(self)) and shadow.noise is not None:
+        if (shadow := lent_parameters(self)) and shadow.noise is not None:
             self._hardware.restore_noise(shadow.noise)
 
     def __getstate__(self) -> dict[str, Any]:

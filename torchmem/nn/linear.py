@@ -11,15 +11,17 @@ from torch import Tensor, nn
 from torchmem import _checks
 from torchmem.errors import ConversionError
 from torchmem.memristors import Memristor
-from torchmem.nn import callers, checkpoint, links
 from torchmem.nn.activations import checked_activation
-from torchmem.nn.digital import forward_fault, weights_of
+from torchmem.nn.circuits import links
+from torchmem.nn.circuits.trace import Trace, simulate
+from torchmem.nn.circuits.wiring import Replay, Wiring
 from torchmem.nn.handle import Handle
-from torchmem.nn.hardware import Hardware
+from torchmem.nn.interop import callers
+from torchmem.nn.interop.digital import forward_fault, weights_of
+from torchmem.nn.interop.opaque import opaque
 from torchmem.nn.layer import CrossbarLayer
-from torchmem.nn.opaque import opaque
-from torchmem.nn.trace import Trace, simulate
-from torchmem.nn.wiring import Replay, Wiring
+from torchmem.nn.state import checkpoint
+from torchmem.nn.state.hardware import Hardware
 
 
 class MemristiveLinear(CrossbarLayer):

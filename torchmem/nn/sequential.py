@@ -13,22 +13,23 @@ from torch import Tensor, nn
 from torchmem import _checks
 from torchmem.circuit.solver import Solver
 from torchmem.memristors.switching import switches
-from torchmem.nn import callers, links
 from torchmem.nn.activations import DROPOUTS, is_inert, neuron_fault
-from torchmem.nn.checkpoint import Checkpointed, describe_activation
-from torchmem.nn.digital import CONVERTIBLE
+from torchmem.nn.circuits import links
+from torchmem.nn.circuits.trace import Trace, simulate
+from torchmem.nn.circuits.wiring import Member, Replay, Wiring, has_global_hooks, has_hooks
+from torchmem.nn.interop import callers
+from torchmem.nn.interop.digital import CONVERTIBLE
+from torchmem.nn.interop.opaque import opaque
 from torchmem.nn.layer import CrossbarLayer, crossbar_layers
 from torchmem.nn.linear import MemristiveLinear
-from torchmem.nn.opaque import opaque
-from torchmem.nn.settings import Settings
-from torchmem.nn.trace import Trace, simulate
-from torchmem.nn.wiring import Member, Replay, Wiring, has_global_hooks, has_hooks
+from torchmem.nn.state.checkpoint import Checkpointed, describe_activation
+from torchmem.nn.state.settings import Settings
 
 Step = tuple[str, nn.Module]
 
 
 @dataclass(frozen=True)
-class Run:
+class CoupledLayers:
     """Consecutive steps that are one circuit: crossbars, their activations and inert modules."""
 
     modules: tuple[nn.Module, ...]
@@ -75,7 +76,7 @@ class MemristiveSequential(Checkpointed, nn.Sequential):
             attribute that can be set.
     """
 
-    _planned: tuple[object, list[tuple[str, nn.Module | Run]]] | None = None
+    _planned: tuple[object, list[tuple[str, nn.Module | CoupledLayers]]] | None = None
 
     def __init__(
         self,
@@ -138,7 +139,7 @@ class MemristiveSequential(Checkpointed, nn.Sequential):
     def _only_circuit(self, x: Tensor) -> tuple[Wiring, Tensor]:
         """The one circuit of this module, and what reaches it of ``x``."""
         plan = self._plan()
-        runs = {at: step for at, (_, step) in enumerate(plan) if isinstance(step, Run)}
+        runs = {at: step for at, (_, step) in enumerate(plan) if isinstance(step, CoupledLayers)}
         if len(runs) != 1:
             starts = ", ".join(repr(plan[at][0]) for at in runs) or "none"
             raise ValueError(
@@ -161,7 +162,7 @@ class MemristiveSequential(Checkpointed, nn.Sequential):
             else:
                 yield f"{prefix}{name}", module
 
-    def _plan(self, prefix: str = "") -> list[tuple[str, nn.Module | Run]]:
+    def _plan(self, prefix: str = "") -> list[tuple[str, nn.Module | CoupledLayers]]:
         """The steps, with each circuit gathered into one. Remembered with all that it rests on."""
         steps = list(self._flattened(prefix))
         key = steps, self._settings, [_traits(module) for _, module in steps]
@@ -170,7 +171,7 @@ class MemristiveSequential(Checkpointed, nn.Sequential):
         assert self._planned is not None
         return self._planned[1]
 
-    def _grouped(self, steps: list[Step]) -> list[tuple[str, nn.Module | Run]]:
+    def _grouped(self, steps: list[Step]) -> list[tuple[str, nn.Module | CoupledLayers]]:
         uses = Counter(module for _, module in steps)
         groups: list[tuple[bool, list[Step]]] = []
         for step in steps:
@@ -191,7 +192,7 @@ class MemristiveSequential(Checkpointed, nn.Sequential):
                 groups.append((couples, [step]))
         return [(group[0][0], self._run(group)) if run else group[0] for run, group in groups]
 
-    def _run(self, steps: list[Step]) -> Run:
+    def _run(self, steps: list[Step]) -> CoupledLayers:
         found: list[tuple[str, MemristiveLinear, list[nn.Module]]] = []
         for name, module in steps:
             if isinstance(module, MemristiveLinear):
@@ -205,12 +206,12 @@ class MemristiveSequential(Checkpointed, nn.Sequential):
                     f"{_checks.label(before)} gives {source.out_features}"
                 )
         members = tuple(Member(name, layer, composed(parts)) for name, layer, parts in found)
-        return Run(tuple(module for _, module in steps), Wiring(members, self._settings))
+        return CoupledLayers(tuple(module for _, module in steps), Wiring(members, self._settings))
 
     def _overrules(self, layer: nn.Module) -> bool:
         if layer not in self._modules.values():
             return False
-        runs = (step for _, step in self._plan() if isinstance(step, Run))
+        runs = (step for _, step in self._plan() if isinstance(step, CoupledLayers))
         return any(layer in run.modules for run in runs)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -250,8 +251,8 @@ class MemristiveSequential(Checkpointed, nn.Sequential):
         return ", ".join(self._settings_repr())
 
 
-def plan_of(sequential: MemristiveSequential) -> list[tuple[str, nn.Module | Run]]:
-    """What a call goes through, in order and by name, with each coupled circuit as one ``Run``."""
+def plan_of(sequential: MemristiveSequential) -> list[tuple[str, nn.Module | CoupledLayers]]:
+    """What a call goes through, in order and by name, with each circuit as one step."""
     return sequential._plan()
 
 
@@ -347,7 +348,7 @@ def _walk(module: nn.Module, name: str) -> Iterator[Wiring]:
         yield Wiring.alone(module, name)
     elif isinstance(module, MemristiveSequential):
         for step_name, step in module._plan(prefix):
-            yield from [step.wiring] if isinstance(step, Run) else _walk(step, step_name)
+            yield from [step.wiring] if isinstance(step, CoupledLayers) else _walk(step, step_name)
     else:
         for child_name, child in module.named_children():
             yield from _walk(child, prefix + child_name)

@@ -11,7 +11,7 @@ import torch
 from torchmem import _checks
 from torchmem.chip.paths import Paths
 from torchmem.chip.terminals import Block, Terminals
-from torchmem.nn.wiring import Wiring
+from torchmem.nn.circuits.wiring import Wiring
 from torchmem.programming.algorithms.bench import Bench
 from torchmem.programming.datasheet import Datasheet
 from torchmem.programming.faults import TallyingBench

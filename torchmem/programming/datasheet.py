@@ -14,7 +14,7 @@ from torchmem.circuit.neurons import Relay, RelayCurve
 from torchmem.circuit.wires import longest_way
 from torchmem.memristors import Memristor
 from torchmem.memristors.switching import switches
-from torchmem.nn.wiring import Wiring
+from torchmem.nn.circuits.wiring import Wiring
 
 
 @dataclass(frozen=True)

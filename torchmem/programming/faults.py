@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchmem.chip.paths import Paths
 from torchmem.chip.terminals import Relay, Terminals
-from torchmem.nn.hardware import OUT_OF_RANGE, STUCK
+from torchmem.nn.state.hardware import OUT_OF_RANGE, STUCK
 from torchmem.programming.algorithms.bench import Bench, Measurement
 from torchmem.programming.algorithms.controllers import source_for
 from torchmem.programming.algorithms.listings import read_cells

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchmem import _checks
 from torchmem.chip.paths import Paths
 from torchmem.errors import WriteError
-from torchmem.nn.hardware import MISSED
+from torchmem.nn.state.hardware import MISSED
 from torchmem.programming.algorithms.bench import Bench
 from torchmem.programming.algorithms.listings import Progress
 from torchmem.programming.algorithms.schedules import Schedule, schedule_for

@@ -10,9 +10,9 @@ from torch import nn
 from torchmem import _checks
 from torchmem.errors import AccuracyWarning
 from torchmem.nn.activations import is_inert
+from torchmem.nn.circuits.wiring import Member
 from torchmem.nn.handle import Handle
 from torchmem.nn.layer import CrossbarLayer
-from torchmem.nn.wiring import Member
 from torchmem.programming.targets import placed_origin
 
 _GAIN_CHANGE = 0.1

@@ -13,8 +13,8 @@ from torchmem.chip.drawing import check_drawable, new_write
 from torchmem.chip.simulator import SimulatedChip
 from torchmem.chip.terminals import Terminals
 from torchmem.errors import AccuracyWarning, WriteError
+from torchmem.nn.circuits.wiring import Member, Wiring
 from torchmem.nn.layer import LastWrite
-from torchmem.nn.wiring import Member, Wiring
 from torchmem.programming.algorithms.bench import Bench
 from torchmem.programming.algorithms.controllers import largest_alpha_period
 from torchmem.programming.algorithms.listings import write_circuit

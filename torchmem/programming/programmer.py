@@ -17,8 +17,8 @@ from torchmem.chip.terminals import Terminals
 from torchmem.circuit.instrument import Instrument
 from torchmem.circuit.mapping import Layout
 from torchmem.memristors.base import reaches
+from torchmem.nn.circuits.wiring import Member, Wiring
 from torchmem.nn.sequential import circuits_of
-from torchmem.nn.wiring import Member, Wiring
 from torchmem.programming import tasks
 from torchmem.programming.algorithms.bench import Bench
 from torchmem.programming.algorithms.column_reads import read_columns

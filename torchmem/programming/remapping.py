@@ -13,7 +13,7 @@ from torchmem import _checks
 from torchmem.chip.paths import Paths
 from torchmem.circuit.mapping import nearest_levels
 from torchmem.errors import AccuracyWarning
-from torchmem.nn.hardware import STUCK
+from torchmem.nn.state.hardware import STUCK
 from torchmem.programming.algorithms.bench import Bench
 from torchmem.programming.layer_writer import LayerWriter
 

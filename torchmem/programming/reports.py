@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchmem import _checks
 from torchmem._tensors import largest
-from torchmem.nn.hardware import MISSED, OUT_OF_RANGE, STUCK
+from torchmem.nn.state.hardware import MISSED, OUT_OF_RANGE, STUCK
 
 
 class Readout(list[Tensor]):

@@ -14,12 +14,18 @@ from torchmem.circuit.mapping import Layout, nearest_levels
 from torchmem.errors import ConversionError
 from torchmem.memristors.base import reaches
 from torchmem.nn.activations import is_inert, neuron_fault
-from torchmem.nn.checkpoint import describe_activation
+from torchmem.nn.circuits.wiring import Member
 from torchmem.nn.composites.kinds import in_parts
-from torchmem.nn.digital import ON_ONE_CROSSBAR, BatchNorm, can_fold, forward_fault, weights_of
 from torchmem.nn.handle import Handle
+from torchmem.nn.interop.digital import (
+    ON_ONE_CROSSBAR,
+    BatchNorm,
+    can_fold,
+    forward_fault,
+    weights_of,
+)
 from torchmem.nn.layer import Origin
-from torchmem.nn.wiring import Member
+from torchmem.nn.state.checkpoint import describe_activation
 
 
 def layouts_for(

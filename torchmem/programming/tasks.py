@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmem.chip.paths import Paths
 from torchmem.circuit.mapping import Layout
-from torchmem.nn.hardware import STUCK
+from torchmem.nn.state.hardware import STUCK
 from torchmem.programming.algorithms.bench import Bench
 from torchmem.programming.algorithms.listings import read_circuit
 from torchmem.programming.algorithms.schedules import Schedule

@@ -15,8 +15,8 @@ from torchmem.circuit.mapping import Layout
 from torchmem.circuit.nonlinear import is_nearly_ohmic
 from torchmem.errors import AccuracyWarning
 from torchmem.memristors.switching import switches
-from torchmem.nn.hardware import STUCK
-from torchmem.nn.wiring import Member
+from torchmem.nn.circuits.wiring import Member
+from torchmem.nn.state.hardware import STUCK
 from torchmem.programming.algorithms.bench import Bench
 from torchmem.programming.layer_writer import LayerWriter
 from torchmem.programming.remapping import difference, relative_rms, write_and_remap

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchmem.memristors.switching import switches
-from torchmem.nn.shadow import Product
-from torchmem.nn.wiring import Wiring
+from torchmem.nn.circuits.gradients import Product
+from torchmem.nn.circuits.wiring import Wiring
 from torchmem.programming.learning.outer import Descent
 from torchmem.training.pupil import Pupil
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 
 from torchmem.chip.simulator import SimulatedChip, crossbars_of, store_moved
-from torchmem.nn.wiring import Wiring
+from torchmem.nn.circuits.wiring import Wiring
 from torchmem.programming.learning import outer, room
 from torchmem.programming.learning.desk import Desk
 from torchmem.programming.learning.outer import Descent

@@ -28,10 +28,10 @@ from torchmem.convert.parts import check_linear, separable
 from torchmem.convert.redirect import redirected
 from torchmem.memristors import Memristor
 from torchmem.memristors.switching import switches
-from torchmem.nn.buffers import checked_memristor
 from torchmem.nn.composites.kinds import recipe_of
 from torchmem.nn.composites.linear_maps import linear_map_of
-from torchmem.nn.digital import ON_ONE_CROSSBAR, OwnHook, remove_own_hooks, settled
+from torchmem.nn.interop.digital import ON_ONE_CROSSBAR, OwnHook, remove_own_hooks, settled
+from torchmem.nn.state.buffers import checked_memristor
 
 M = TypeVar("M", bound=nn.Module)
 

@@ -15,11 +15,11 @@ from torchmem import _checks
 from torchmem._tensors import is_finite
 from torchmem.errors import CheckpointError
 from torchmem.memristors.base import identity_of
+from torchmem.nn.circuits.gradients import excuse, lend_parameters, lent_parameters
+from torchmem.nn.circuits.wiring import Wiring
 from torchmem.nn.handle import handles_of
-from torchmem.nn.opaque import opaque
+from torchmem.nn.interop.opaque import opaque
 from torchmem.nn.sequential import circuits_of, members_of
-from torchmem.nn.shadow import excuse, set_shadow, shadow_of
-from torchmem.nn.wiring import Wiring
 from torchmem.programming.datasheet import Datasheet
 from torchmem.programming.learning.scale import Scale
 from torchmem.programming.settings import per_layer
@@ -73,21 +73,21 @@ class ChipOptimizer(Optimizer):
         layers = [handle.layer for handle in handles]
         self._epsilons = dict(zip(layers, per_layer("epsilon", epsilon, len(layers)), strict=True))
         self._steps_made, self._setups = 0, dict[nn.Module, tuple[object, object]]()
-        before = [shadow_of(layer) for layer in layers]
+        before = [lent_parameters(layer) for layer in layers]
         with torch.inference_mode(False):
             self._pupils = {m.layer: Pupil(m, update == "outer", grow) for m in members_of(net)}
             try:
                 for layer, pupil in self._pupils.items():
-                    set_shadow(layer, pupil.shadow)
+                    lend_parameters(layer, pupil.shadow)
                 chosen = net.parameters() if params is None else params(net)
                 self._stepper = self._checked(optimizer(chosen, **options))
                 self._choose_pupils()
                 self._prepare()
             finally:
                 for layer in layers:
-                    set_shadow(layer, None)
+                    lend_parameters(layer, None)
                 for layer, shadow in zip(layers, before, strict=True):
-                    set_shadow(layer, shadow)
+                    lend_parameters(layer, shadow)
         self._take_over()
 
     def _checked(self, inner: Optimizer) -> Optimizer:
@@ -133,7 +133,7 @@ class ChipOptimizer(Optimizer):
         for layer in self._epsilons:
             excuse(layer)
         for layer, pupil in self._pupils.items():
-            set_shadow(layer, pupil.shadow)
+            lend_parameters(layer, pupil.shadow)
         lent = [(weakref.ref(layer), weakref.ref(p.shadow)) for layer, p in self._pupils.items()]
         weakref.finalize(self, _take_back, lent)
 
@@ -206,7 +206,7 @@ class ChipOptimizer(Optimizer):
     def _prepare(self) -> list[Lesson]:
         """The circuits that learn, as they are now, with their ledgers up to date."""
         for layer, pupil in self._pupils.items():
-            if shadow_of(layer) is not pupil.shadow:
+            if lent_parameters(layer) is not pupil.shadow:
                 raise RuntimeError(
                     f"a newer ChipOptimizer has taken over {pupil.handle.label}; step that one"
                 )
@@ -394,5 +394,5 @@ def _setup_of(wiring: Wiring) -> tuple[object, object]:
 
 def _take_back(lent: Sequence[tuple[Any, Any]]) -> None:
     for layer, shadow in ((layer(), shadow()) for layer, shadow in lent):
-        if layer is not None and shadow is not None and shadow_of(layer) is shadow:
-            set_shadow(layer, None)
+        if layer is not None and shadow is not None and lent_parameters(layer) is shadow:
+            lend_parameters(layer, None)

@@ -14,9 +14,9 @@ from torchmem import _checks
 from torchmem.chip.headroom import Headroom
 from torchmem.circuit.crossbar import Crossbar
 from torchmem.errors import AccuracyWarning
+from torchmem.nn.circuits.gradients import LentParameters, lent_parameters
+from torchmem.nn.circuits.wiring import Member
 from torchmem.nn.handle import Handle
-from torchmem.nn.shadow import Shadow, shadow_of
-from torchmem.nn.wiring import Member
 from torchmem.programming.learning.desk import Desk
 from torchmem.programming.learning.ledger import Ledger
 from torchmem.programming.learning.scale import Scale
@@ -36,12 +36,12 @@ class Pupil:
         self.handle, layer = Handle(handle.name, handle.layer), handle.layer
         biased = handle.has_bias or layer.digital_bias is not None
         weight = layer.gain.new_zeros(handle.weight_shape)
-        self.shadow = Shadow(
+        self.shadow = LentParameters(
             weight, weight.new_zeros(len(weight)) if biased else None, keeps_products
         )
         for name, parameter in self.shadow.parameters.items():
             parameter.requires_grad_(handle.origin is None or name not in handle.origin.frozen)
-        thawed = set(older.thawed if (older := shadow_of(layer)) else ())
+        thawed = set(older.thawed if (older := lent_parameters(layer)) else ())
         neuron = handle.neuron.parameters()
         self._neuron = [p for p in neuron if not p.requires_grad or p in thawed]
         self.shadow.thawed = list(self._neuron)

@@ -14,11 +14,11 @@ from torchmem.analysis.plot.axes import (
     axes_for,
     prefixed,
 )
-from torchmem.dynamics.sine import states_under_sine
+from torchmem.dynamics.pulses.sine import states_under_sine
 from torchmem.memristors import Memristor
 from torchmem.memristors.static import StaticMemristor
 from torchmem.memristors.switching import SwitchingMemristor, rate_of, switches
-from torchmem.nn.buffers import checked_memristor
+from torchmem.nn.state.buffers import checked_memristor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -15,7 +15,7 @@ from torchmem.analysis.plot.axes import (
     prefixed,
 )
 from torchmem.nn.composites.kinds import in_parts
-from torchmem.nn.digital import weights_of
+from torchmem.nn.interop.digital import weights_of
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.sequential import members_of
 from torchmem.programming.targets import origins_in

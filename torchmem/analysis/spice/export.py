@@ -18,10 +18,10 @@ from torchmem.memristors import Memristor
 from torchmem.memristors.switching import switches
 from torchmem.nn import MemristiveLinear, MemristiveSequential
 from torchmem.nn.activations import is_inert
+from torchmem.nn.circuits.links import link_of
+from torchmem.nn.circuits.wiring import Wiring, has_hooks
 from torchmem.nn.layer import CrossbarLayer, crossbar_layers
-from torchmem.nn.links import link_of
-from torchmem.nn.sequential import Run, plan_of
-from torchmem.nn.wiring import Wiring, has_hooks
+from torchmem.nn.sequential import CoupledLayers, plan_of
 
 _RESHAPES = (nn.Flatten, nn.Unflatten)
 _STEPS = 25  # per phase at least; ngspice's error control takes more where it must
@@ -110,11 +110,11 @@ def _one_circuit(net: nn.Module, x: Tensor) -> tuple[Wiring, Tensor, nn.Module |
     assert isinstance(net, MemristiveSequential)
     wiring, softmax = None, None
     for name, step in plan_of(net):
-        if isinstance(step, Run) and wiring is None:
+        if isinstance(step, CoupledLayers) and wiring is None:
             wiring = step.wiring
         elif type(step) is MemristiveLinear and wiring is None:
             wiring = Wiring.alone(step, name)
-        elif isinstance(step, Run | CrossbarLayer) and wiring is not None:
+        elif isinstance(step, CoupledLayers | CrossbarLayer) and wiring is not None:
             raise ValueError(
                 f"{_checks.label(name)} starts a second circuit, and a netlist holds one; choose "
                 "one with circuit=..."
@@ -128,7 +128,7 @@ def _one_circuit(net: nn.Module, x: Tensor) -> tuple[Wiring, Tensor, nn.Module |
             and not softmax
         ):
             softmax = step
-        elif isinstance(step, Run) or not is_inert(step):
+        elif isinstance(step, CoupledLayers) or not is_inert(step):
             raise ValueError(
                 f"a netlist cannot express {_checks.label(name)} ({type(step).__name__}); export "
                 "a circuit without it by passing circuit=..."

@@ -23,7 +23,7 @@ from torchmem.circuit.instrument import IDEAL_INSTRUMENT
 from torchmem.convert import to_memristive
 from torchmem.convert.options import PROGRAMMER_OPTIONS, LayerOptions
 from torchmem.memristors import Memristor
-from torchmem.nn.checkpoint import describe_law
+from torchmem.nn.state.checkpoint import describe_law
 
 Metric = Callable[[Any], Any]
 Result = dict[str, Any]

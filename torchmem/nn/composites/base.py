@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchmem.nn import callers, copies
-from torchmem.nn.digital import WEIGHT_HOOKS, settled
+from torchmem.nn.interop import callers, copies
+from torchmem.nn.interop.digital import WEIGHT_HOOKS, settled
 
 Parts = Mapping[str, Callable[[Tensor], Tensor]]
 """A layer's matrix products by name: crossbars, digital layers, or noisy ones in training."""

@@ -8,7 +8,7 @@ from torchmem.nn.composites import attention, recurrent, transposed
 from torchmem.nn.composites.base import Composite, Recipe, recipe_for
 from torchmem.nn.composites.former import FORMER
 from torchmem.nn.composites.linear_maps import linear_map_of
-from torchmem.nn.digital import forward_fault, settled
+from torchmem.nn.interop.digital import forward_fault, settled
 
 COMPOSITES: dict[type[nn.Module], type[Composite]] = {
     nn.MultiheadAttention: attention.MemristiveMultiheadAttention,

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchmem import _checks
 from torchmem.errors import ConversionError
 from torchmem.nn.composites.base import linear_part
-from torchmem.nn.digital import forward_fault
+from torchmem.nn.interop.digital import forward_fault
 
 C = TypeVar("C", bound=type[nn.Module])
 

@@ -11,7 +11,7 @@ from torchmem._tensors import largest
 from torchmem.chip.gating import Gating, gate
 from torchmem.chip.simulator import SimulatedChip
 from torchmem.circuit.periphery import Converter
-from torchmem.nn.shadow import Product
+from torchmem.nn.circuits.gradients import Product
 from torchmem.programming.learning.desk import Desk
 from torchmem.programming.learning.ledger import READ_AFTER, Ledger
 from torchmem.programming.learning.updates import send_verified

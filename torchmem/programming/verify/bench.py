@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchmem import _checks
-from torchmem._tensors import Table, largest
+from torchmem._tensors import Interpolant, largest
 from torchmem.chip.meter import MeteredChip
 from torchmem.chip.paths import Paths
 from torchmem.chip.simulator import SimulatedChip, pulse_each
@@ -132,4 +132,6 @@ class SaturatedBench(Bench):
             return chords
         found, volts = switching_survey(law), self._reading[layer]
         nominal = law.current(states := found.fluxes[::16], states.new_tensor(volts)) / volts
-        return Table(nominal.to(chords.device), found.memductances[::16].to(chords.device))(chords)
+        return Interpolant(nominal.to(chords.device), found.memductances[::16].to(chords.device))(
+            chords
+        )

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchmem._tensors import Table
+from torchmem._tensors import Interpolant
 from torchmem.memristors import Memristor, SwitchingMemristor
 from torchmem.memristors.base import flux_at
 from torchmem.memristors.switching import rate_of, switches
@@ -44,9 +44,9 @@ class Polarity:
     usual: float
     longest: float
     fastest: float
-    position: Table
-    _log_speed: Table  # of the logarithm of the voltage beyond the threshold
-    _log_overdrive: Table  # its inverse
+    position: Interpolant
+    _log_speed: Interpolant  # of the logarithm of the voltage beyond the threshold
+    _log_overdrive: Interpolant  # its inverse
     saturates: bool = False
 
     @property
@@ -94,8 +94,12 @@ def _polarity(law: Memristor, sign: float, limit: float, device: torch.device) -
         even = torch.linspace(
             memductances[0], memductances[-1], 8 * _POINTS, dtype=grid.dtype, device=device
         )
-        memductances, positions = even, Table(memductances, positions)(even)
-    tables = Table(memductances, sign * positions), Table(*logs), Table(*logs[::-1])
+        memductances, positions = even, Interpolant(memductances, positions)(even)
+    tables = (
+        Interpolant(memductances, sign * positions),
+        Interpolant(*logs),
+        Interpolant(*logs[::-1]),
+    )
     found = Polarity(sign, threshold, usual, law.pulse_length, 0.0, *tables)
     gentle = threshold + _GENTLE * (usual - threshold)
     slow, speed, fastest = found.speed(ends.new_tensor([gentle, usual, limit])).tolist()

@@ -13,7 +13,7 @@ from torchmem._tensors import largest
 from torchmem.circuit.network import Circuit
 from torchmem.dynamics.inference import in_chunks
 from torchmem.dynamics.waveforms import Waveforms, record
-from torchmem.nn.wiring import Wiring
+from torchmem.nn.circuits.wiring import Wiring
 
 
 class Trace:

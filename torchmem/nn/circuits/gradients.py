@@ -18,7 +18,7 @@ from torch import Tensor, nn
 
 from torchmem import _checks
 from torchmem.circuit.crossbar import Crossbar
-from torchmem.nn.callers import methods_around
+from torchmem.nn.interop.callers import methods_around
 
 _used: WeakSet[nn.Module] = WeakSet()  # in a graph, in training mode, and without a shadow
 _excused: WeakSet[nn.Module] = WeakSet()
@@ -41,7 +41,7 @@ class Product:
     sources: Tensor
 
 
-class Shadow:
+class LentParameters:
     """The parameters of one layer, and what the optimiser needs to know of the layer's calls.
 
     Attributes:
@@ -94,11 +94,11 @@ class Shadow:
         self._listen()  # a copy of a tensor has no hooks
 
 
-def shadow_of(layer: nn.Module) -> Shadow | None:
+def lent_parameters(layer: nn.Module) -> LentParameters | None:
     return vars(layer).get("_shadow")
 
 
-def set_shadow(layer: nn.Module, shadow: Shadow | None) -> None:
+def lend_parameters(layer: nn.Module, shadow: LentParameters | None) -> None:
     if (old := vars(layer).pop("_shadow", None)) is not None:
         for name in old.parameters:
             del layer._parameters[name]
@@ -112,7 +112,7 @@ def set_shadow(layer: nn.Module, shadow: Shadow | None) -> None:
 
 
 def _stand_in(
-    shadow: Shadow, weight: Tensor, bias: Tensor | None, products: list[Product]
+    shadow: LentParameters, weight: Tensor, bias: Tensor | None, products: list[Product]
 ) -> tuple[Tensor, Tensor | None]:
     found: Any = _StandIn.apply(shadow.weight, shadow.bias, (weight, bias), shadow, products)
     return found[0], found[1]
@@ -169,7 +169,7 @@ def measured(drive: Tensor, layer: Any, crossbar: Crossbar, x: Tensor, group: in
         bias = layer.digital_bias.to(weight.dtype, copy=True)
     products: list[Product] = []
     tell = None
-    if (shadow := shadow_of(layer)) is not None:
+    if (shadow := lent_parameters(layer)) is not None:
         weight, bias = _stand_in(shadow, weight, bias, products)
         if shadow.watch is not None:
             shadow.watch(x.detach().reshape(-1, x.shape[-1]), group)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchmem.circuit.network import Circuit, peak_voltages
 from torchmem.circuit.signal import DEFAULT_STROKE
-from torchmem.dynamics.transient import Instant, Transient
+from torchmem.dynamics.transients.base import Instant, Transient
 
 _RETRIES = 2
 

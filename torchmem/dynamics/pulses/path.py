@@ -14,13 +14,13 @@ from torchmem.circuit.crossbar import Defects
 from torchmem.memristors import Memristor
 from torchmem.memristors.charge import charge
 
-L = TypeVar("L", bound="Link")
+L = TypeVar("L", bound="PathCells")
 
 _MOST_ITERATIONS = 50  # it takes under ten, unless rounding hides that it has arrived
 
 
 @dataclass(frozen=True)
-class Link:
+class PathCells:
     """One layer's memristors on a batch of paths. The paths are the last dimension of any tensor.
 
     Attributes:
@@ -114,7 +114,7 @@ class Flow:
         return total
 
 
-def flow(links: Sequence[Link], source: Tensor) -> Flow:
+def flow(links: Sequence[PathCells], source: Tensor) -> Flow:
     """The paper's f^κ and J^κ."""
     result, voltage = Flow([], [], []), source
     for link in links:

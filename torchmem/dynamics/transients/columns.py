@@ -10,7 +10,7 @@ from torchmem.circuit.network import Circuit
 from torchmem.circuit.signal import Phase
 from torchmem.dynamics.kernels.currents import Kernel, choose_kernel
 from torchmem.dynamics.kernels.source import source_response
-from torchmem.dynamics.transient import Instant, Start, Transient
+from torchmem.dynamics.transients.base import Instant, Start, Transient
 
 
 class ColumnTransient(Transient):

@@ -19,8 +19,8 @@ from torchmem.circuit.network import Circuit
 from torchmem.circuit.signal import Phase
 from torchmem.circuit.solver import Solver, step_tolerances
 from torchmem.circuit.thresholds import crossing, crossing_at_rest
-from torchmem.dynamics.transient import Instant, Start, Transient
-from torchmem.dynamics.wired_transient import check_size
+from torchmem.dynamics.transients.base import Instant, Start, Transient
+from torchmem.dynamics.transients.wired import check_size
 from torchmem.errors import AccuracyWarning
 from torchmem.memristors.switching import rate_of, switches
 

@@ -19,10 +19,10 @@ from torchmem import _checks
 from torchmem.circuit.crossbar import Crossbar
 from torchmem.circuit.neurons import as_function
 from torchmem.errors import AccuracyWarning
-from torchmem.nn.checkpoint import describe_activation
+from torchmem.nn.circuits.wiring import Member, Wiring, with_gradient
 from torchmem.nn.layer import CrossbarLayer
-from torchmem.nn.settings import set_own_settings
-from torchmem.nn.wiring import Member, Wiring, with_gradient
+from torchmem.nn.state.checkpoint import describe_activation
+from torchmem.nn.state.settings import set_own_settings
 
 _LINK = "_link"
 

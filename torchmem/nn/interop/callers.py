@@ -23,8 +23,8 @@ from torchmem import _checks
 from torchmem.errors import AccuracyWarning, DigitalLayerWarning
 from torchmem.nn.activations import is_inert
 from torchmem.nn.composites.former import FORMER
-from torchmem.nn.digital import OwnHook
-from torchmem.nn.opaque import hide_from_compiler, opaque
+from torchmem.nn.interop.digital import OwnHook
+from torchmem.nn.interop.opaque import hide_from_compiler, opaque
 
 _ABOUT_THE_TENSOR = {"size", "dim", "numel", "is_floating_point", "__len__", "__repr__"}
 _CASTS = {"to", "type", "type_as", "float", "double", "half", "bfloat16", "contiguous", "detach"}

@@ -17,16 +17,16 @@ from torchmem.circuit.network import Circuit, Stage, peak_voltages
 from torchmem.circuit.neurons import as_function, is_odd
 from torchmem.circuit.signal import BlockSignal
 from torchmem.dynamics.inference import infer
-from torchmem.dynamics.wired_transient import MOST_MEMRISTORS
+from torchmem.dynamics.transients.wired import MOST_MEMRISTORS
 from torchmem.errors import AccuracyWarning
 from torchmem.memristors.base import stated_write_voltage
 from torchmem.memristors.switching import switches
-from torchmem.nn import copies
-from torchmem.nn.digital import OwnHook
+from torchmem.nn.circuits.gradients import lent_parameters, measured, warn_in_backward
 from torchmem.nn.handle import Handle
+from torchmem.nn.interop import copies
+from torchmem.nn.interop.digital import OwnHook
 from torchmem.nn.layer import CrossbarLayer
-from torchmem.nn.settings import Settings
-from torchmem.nn.shadow import measured, shadow_of, warn_in_backward
+from torchmem.nn.state.settings import Settings
 
 _NO_ACTIVATION = nn.Identity().eval()
 
@@ -168,7 +168,7 @@ class Wiring:
         """Tell the layers that learn where their signals come from. Returns whether any does."""
         learns = False
         for at, member in enumerate(self.members, 1):
-            if (shadow := shadow_of(member.layer)) is not None:
+            if (shadow := lent_parameters(member.layer)) is not None:
                 learns = True
                 if shadow.products is not None:
                     shadow.entry = Wiring(self.members[:at], self.settings), samples.detach()
@@ -275,7 +275,7 @@ class Replay:
 
 def with_gradient(drive: Tensor, layer: CrossbarLayer, x: Tensor) -> Tensor:
     """``drive``, with the gradient of the layer's closed form."""
-    if torch.is_grad_enabled() and shadow_of(layer) is not None:
+    if torch.is_grad_enabled() and lent_parameters(layer) is not None:
         return measured(drive, layer, layer._crossbar(), x)
     if not (x.requires_grad and torch.is_grad_enabled()):
         warn_in_backward(drive, layer)

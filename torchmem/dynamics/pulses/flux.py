@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchmem.dynamics.path import Link, flow
+from torchmem.dynamics.pulses.path import PathCells, flow
 from torchmem.dynamics.quadrature import clenshaw_curtis
 from torchmem.errors import SolverError
 
@@ -34,7 +34,7 @@ class Tolerance:
 
 
 def advance(
-    links: Sequence[Link], source: Tensor, duration: Tensor, tolerance: Tolerance
+    links: Sequence[PathCells], source: Tensor, duration: Tensor, tolerance: Tolerance
 ) -> tuple[list[Tensor], float]:
     """How far each layer's memristors move while ``source`` is on, and the energy they take.
 
@@ -73,7 +73,7 @@ def advance(
 
 
 def _by_charge(
-    links: Sequence[Link], source: Tensor, duration: Tensor, tolerance: Tolerance
+    links: Sequence[PathCells], source: Tensor, duration: Tensor, tolerance: Tolerance
 ) -> Tensor:
     """As ``_by_panels``, for one memristor on a source, whose energy is voltage times charge."""
     (link,) = links
@@ -90,7 +90,7 @@ def _by_charge(
 
 
 @dataclass(frozen=True)
-class _WithWire(Link):
+class _WithWire(PathCells):
     """A memristor and its ``wire`` as one memductance."""
 
     wire: Tensor
@@ -103,7 +103,7 @@ class _WithWire(Link):
 
 
 def _by_panels(
-    links: Sequence[Link], source: Tensor, duration: Tensor, tolerance: Tolerance
+    links: Sequence[PathCells], source: Tensor, duration: Tensor, tolerance: Tolerance
 ) -> Tensor:
     """(layers + 1, paths): the flux that each layer gains, and then the energy."""
     relative = source.new_tensor([*[tolerance.relative] * len(links), ENERGY_TOLERANCE])[:, None]
@@ -133,7 +133,7 @@ def _by_panels(
 
 
 def _integrals(
-    links: Sequence[Link],
+    links: Sequence[PathCells],
     source: Tensor,
     seconds: Tensor,
     firsts: Tensor | None,

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchmem.circuit.network import Circuit, bends_on_wires
 from torchmem.circuit.signal import Phase
-from torchmem.dynamics.transient import Instant, Start, Transient
+from torchmem.dynamics.transients.base import Instant, Start, Transient
 
 MOST_MEMRISTORS = 4096
 MOST_STATES = 1 << 15

@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from torchmem._tensors import largest
-from torchmem.dynamics.path import Link, flow
-from torchmem.dynamics.pulse import ENERGY_TOLERANCE, Tolerance
+from torchmem.dynamics.pulses.flux import ENERGY_TOLERANCE, Tolerance
+from torchmem.dynamics.pulses.path import PathCells, flow
 from torchmem.dynamics.quadrature import gauss_points
 from torchmem.errors import SolverError
 from torchmem.memristors.separable import Response, responses
@@ -37,17 +37,17 @@ _ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 /
 
 
 @dataclass(frozen=True)
-class SwitchingLink(Link):
+class ThresholdCells(PathCells):
     """``flux`` is the state, and ``thresholds`` the factor on each memristor's thresholds."""
 
     law: SwitchingMemristor
     thresholds: Tensor | None
 
-    def __getitem__(self, paths: Tensor) -> SwitchingLink:
+    def __getitem__(self, paths: Tensor) -> ThresholdCells:
         factors = None if self.thresholds is None else self.thresholds[paths]
         return replace(super().__getitem__(paths), thresholds=factors)
 
-    def moved_by(self, excursion: Tensor) -> SwitchingLink:
+    def moved_by(self, excursion: Tensor) -> ThresholdCells:
         return replace(self, flux=(self.flux + excursion).clamp_(0, 1))
 
     def conduct(self, column: Tensor, excursion: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -83,7 +83,7 @@ class SwitchingLink(Link):
 
 
 def advance(
-    links: Sequence[SwitchingLink], source: Tensor, duration: Tensor, tolerance: Tolerance
+    links: Sequence[ThresholdCells], source: Tensor, duration: Tensor, tolerance: Tolerance
 ) -> tuple[list[Tensor], float]:
     """How far each layer's memristors move while ``source`` is on, and the energy they take."""
     start = flow(links, source)
@@ -104,7 +104,7 @@ def advance(
 
 
 def _by_tables(
-    link: SwitchingLink,
+    link: ThresholdCells,
     tables: Sequence[Response],
     voltage: Tensor,
     current: Tensor,
@@ -129,7 +129,7 @@ def _by_tables(
 
 
 def _alone(
-    link: SwitchingLink, column: Tensor, across: Tensor, duration: Tensor, tolerance: Tolerance
+    link: ThresholdCells, column: Tensor, across: Tensor, duration: Tensor, tolerance: Tolerance
 ) -> Tensor:
     """As ``_by_steps``, for one memristor: at its first rate, and checked along that line."""
     rate, (moments, weights) = link.rate(across), gauss_points(column)
@@ -157,7 +157,7 @@ def _alone(
 
 
 def _by_steps(
-    links: Sequence[SwitchingLink], source: Tensor, duration: Tensor, tolerance: Tolerance
+    links: Sequence[ThresholdCells], source: Tensor, duration: Tensor, tolerance: Tolerance
 ) -> Tensor:
     """(layers + 1, paths): the state that each layer gains, and then the energy."""
 

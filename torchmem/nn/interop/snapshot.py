@@ -12,7 +12,7 @@ import ctypes
 import torch
 from torch import Tensor
 
-from torchmem.nn.witness import is_unwritten, witness_of
+from torchmem.nn.interop.witness import is_unwritten, witness_of
 
 
 def private_copy(tensor: Tensor) -> Tensor:

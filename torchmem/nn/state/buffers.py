@@ -14,10 +14,10 @@ from torchmem.circuit.crossbar import Crossbar
 from torchmem.circuit.imperfections import Imperfections
 from torchmem.memristors import ArctanMemristor, Memristor, SwitchingMemristor
 from torchmem.memristors.base import identity_of
-from torchmem.nn import checkpoint
-from torchmem.nn.hardware import CHIP_BUFFERS, Hardware, cells_of
-from torchmem.nn.settings import Settings
-from torchmem.nn.snapshot import Snapshot
+from torchmem.nn.interop.snapshot import Snapshot
+from torchmem.nn.state import checkpoint
+from torchmem.nn.state.hardware import CHIP_BUFFERS, Hardware, cells_of
+from torchmem.nn.state.settings import Settings
 
 _OPTIONAL = (*CHIP_BUFFERS, "digital_bias")
 STATE = ("flux", "switches", "gain", *_OPTIONAL)

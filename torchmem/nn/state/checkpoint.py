@@ -20,7 +20,7 @@ from torchmem.memristors import Memristor
 from torchmem.memristors.switching import switches
 from torchmem.memristors.switching_survey import behaviour
 from torchmem.memristors.tabulated import other_fits
-from torchmem.nn.settings import Configurable, Settings
+from torchmem.nn.state.settings import Configurable, Settings
 
 FORMAT = 2
 _KEY = "_extra_state"

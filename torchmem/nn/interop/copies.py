@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchmem import _checks
 from torchmem.errors import AccuracyWarning
-from torchmem.nn.opaque import opaque
+from torchmem.nn.interop.opaque import opaque
 
 _open: dict[int, tuple[Any, Callable[[bool], None]]] = {}  # the weak reference must be kept alive
 

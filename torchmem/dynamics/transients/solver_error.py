@@ -12,7 +12,7 @@ from torchmem import _checks
 from torchmem._tensors import largest
 from torchmem.circuit.solver import FIXED_METHODS, step_tolerances
 from torchmem.dynamics.integrate import SHORT_STROKE
-from torchmem.dynamics.transient import Instant, Transient
+from torchmem.dynamics.transients.base import Instant, Transient
 from torchmem.errors import AccuracyWarning
 
 _NOTABLE = 1e-3

@@ -10,9 +10,9 @@ from typing import Any
 from torch import nn
 
 from torchmem import _checks
-from torchmem.nn import links
-from torchmem.nn.inputs import batches
-from torchmem.nn.wiring import Interceptor, interceptor
+from torchmem.nn.circuits import links
+from torchmem.nn.circuits.wiring import Interceptor, interceptor
+from torchmem.nn.interop.inputs import batches
 
 
 def run_intercepted(net: nn.Module, x: Any, instead: Interceptor) -> Any:

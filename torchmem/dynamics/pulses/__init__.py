@@ -1,0 +1,1 @@
+"""What a write pulse, or another lone signal, does to single memristors."""

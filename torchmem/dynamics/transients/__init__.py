@@ -1,0 +1,1 @@
+"""A whole circuit during the block signal. Start at ``base``."""
