@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import torch
 
@@ -14,10 +15,13 @@ from torchmem.chip.terminals import Block, Terminals
 from torchmem.nn.circuits.wiring import Wiring
 from torchmem.programming.algorithms.bench import Bench
 from torchmem.programming.datasheet import Datasheet
-from torchmem.programming.faults import TallyingBench
+from torchmem.programming.faults import TallyingBench, WritingBench
 from torchmem.programming.settings import LayerSettings, WriteSettings
 from torchmem.programming.verify.bench import SaturatedBench
+from torchmem.programming.verify.loop import VerifyingBench
 from torchmem.programming.verify.settings import verify_settings
+
+B = TypeVar("B", bound=Bench)
 
 # What a mid-range memristor and its neuron multiply a path's voltage by; see Datasheet.relays.
 # At 2, which is the paper's gain of 1, each memristor upstream moves half as far as the next. At 5,
@@ -45,22 +49,22 @@ def reading_bench(terminals: Terminals, datasheet: Datasheet) -> Bench:
     return _nulled(Bench(terminals, datasheet, datasheet.relays(_TRANSFERS["reading"])))
 
 
-def writing_bench(terminals: Terminals, settings: LayerSettings, keep_gains: bool) -> Bench:
+def writing_bench(terminals: Terminals, settings: LayerSettings, keep_gains: bool) -> WritingBench:
     """For the circuit of any layer's ``settings``.
 
     The paper's controller works through the network's gains, unless new ones are due.
     """
     datasheet, controller = settings.datasheet, settings.controller
     if datasheet.needs_verifying:
-        return SaturatedBench(terminals, datasheet)
+        return VerifyingBench(terminals, datasheet)
     transfer = None if keep_gains and controller == "proportional" else _TRANSFERS[controller]
     for spec in datasheet.layers[:-1] if transfer is None else ():
         _checks.positive(f"the gain of {_checks.label(spec.name)}", spec.gain)
-    kind = TallyingBench if datasheet.may_have_faults else Bench
+    kind = TallyingBench if datasheet.may_have_faults else WritingBench
     return _nulled(kind(terminals, datasheet, datasheet.relays(transfer, settings.max_voltage)))
 
 
-def _nulled(bench: Bench) -> Bench:
+def _nulled(bench: B) -> B:
     for layer in range(len(bench.relays)):
         if bench.datasheet.layers[layer].flaws.offset:
             _null_offset(bench, layer)

@@ -13,12 +13,23 @@ from torchmem.chip.terminals import Relay, Terminals
 from torchmem.nn.state.hardware import OUT_OF_RANGE, STUCK
 from torchmem.programming.algorithms.bench import Bench, Measurement
 from torchmem.programming.algorithms.controllers import source_for
-from torchmem.programming.algorithms.listings import read_cells
+from torchmem.programming.algorithms.listings import LayerToWrite, read_cells, write_circuit
+from torchmem.programming.algorithms.record import WriteRecord
 from torchmem.programming.datasheet import Datasheet
 from torchmem.programming.settings import LayerSettings
 
 
-class TallyingBench(Bench):
+class WritingBench(Bench):
+    """A bench that writes as the paper does, on a chip where every cell can arrive."""
+
+    def write(self, layers: Sequence[LayerToWrite]) -> None:
+        write_circuit(self, layers)
+
+    def fault_finder(self, settings: LayerSettings) -> FaultFinder | None:
+        return None
+
+
+class TallyingBench(WritingBench):
     """A bench that adds up the flux that it sends to each cell, from the measured voltages."""
 
     def __init__(self, terminals: Terminals, datasheet: Datasheet, relays: Sequence[Relay]) -> None:
@@ -31,6 +42,9 @@ class TallyingBench(Bench):
             sent = self._sent[layer]
             sent.view(-1).index_add_(0, paths.cells(layer, sent.shape[1]), across, alpha=duration)
         return seen
+
+    def fault_finder(self, settings: LayerSettings) -> FaultFinder:
+        return TallyFinder(self, settings)
 
     def sent_to(self, paths: Paths) -> Tensor:
         """The tally of the cells that these paths lead to."""
@@ -53,9 +67,9 @@ class FaultFinder(ABC):
         self._settings, self.ends = settings, settings.datasheet.zeros(settings.layer)
         self.low, self.high = (torch.full_like(self.ends, end) for end in settings.usable)
 
-    def hopeless(self, paths: Paths, errors: Tensor, stalled: Tensor | None) -> Tensor:
+    def hopeless(self, record: WriteRecord, places: Tensor, stalled: Tensor) -> Tensor:
         """Which cells to give up, if they are still off. ``stalled`` is the controller's view."""
-        return torch.zeros_like(errors, dtype=torch.bool) if stalled is None else stalled
+        return stalled
 
     @abstractmethod
     def take_back(self, paths: Paths, cells: Tensor, targets: Tensor) -> tuple[Tensor, ...]:
@@ -85,8 +99,9 @@ class TallyFinder(FaultFinder):
         super().__init__(settings)
         self._bench = bench
 
-    def hopeless(self, paths: Paths, errors: Tensor, stalled: Tensor | None) -> Tensor:
-        return errors.sign() * self._bench.sent_to(paths) > self._settings.patience
+    def hopeless(self, record: WriteRecord, places: Tensor, stalled: Tensor) -> Tensor:
+        errors = record.targets[places] - record.measured[places]
+        return errors.sign() * self._bench.sent_to(record.paths[places]) > self._settings.patience
 
     def take_back(self, paths: Paths, cells: Tensor, targets: Tensor) -> tuple[Tensor, ...]:
         """Withdraw the flux that was spent in vain on these cells, and so on their paths."""

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,13 +17,11 @@ from torchmem.errors import WriteError
 from torchmem.nn.state.hardware import MISSED
 from torchmem.programming.algorithms.bench import Bench
 from torchmem.programming.algorithms.listings import Progress
+from torchmem.programming.algorithms.record import WriteRecord
 from torchmem.programming.algorithms.schedules import Schedule, schedule_for
-from torchmem.programming.faults import FaultFinder, TallyFinder, TallyingBench
-from torchmem.programming.reports import LayerReport, PulseLog
+from torchmem.programming.faults import FaultFinder
+from torchmem.programming.reports import CellHistory, LayerReport
 from torchmem.programming.settings import LayerSettings
-from torchmem.programming.verify.bench import SaturatedBench
-from torchmem.programming.verify.settings import VerifySettings
-from torchmem.programming.verify.stalls import StallFinder
 
 _FEW_MISSES = 0.05  # of a layer's cells; more than that is no chip to make up for, but a failure
 
@@ -37,6 +37,8 @@ class LayerWriter:
         blocked: Cells that were given up at their present target.
         missed: Cells that used up their pulses.
         finder: None where no cell is ever given up.
+        carried_far: Whether the fluxes may be far beyond their range. Such a flux looks stuck on
+            its long way back, so it is not given up.
         progress: Is told of the cells of the first pass.
     """
 
@@ -53,75 +55,33 @@ class LayerWriter:
         self.weight_error: float | None = None
         self.finder: FaultFinder | None = None
         self.progress: Progress = int
-        self._counting, self._gives_up = True, False
-        self._seconds, self._verifying = targets.new_zeros(()), 0.0  # of the present pass
-        self._log = PulseLog(settings.epsilon) if history else None
+        self.carried_far, self._counting = False, True
+        self._histories: dict[tuple[int, int], CellHistory] | None = {} if history else None
 
-    def paths(self, bench: Bench) -> Iterator[Paths]:
-        """Batches of paths. Algorithm 3 is run on each before the next is asked for."""
+    def batches(self, bench: Bench) -> Iterator[WriteRecord]:
+        """Batches of cells. Algorithm 3 is run on each before the next is asked for."""
+        yield from self.paths(bench)
+
+    def paths(self, bench: Bench) -> Iterator[WriteRecord]:
         yield from ()
 
-    def targets_of(self, paths: Paths) -> Tensor:
-        return self.targets.take(self._cells(paths))
-
-    def watch(
-        self,
-        paths: Paths,
-        voltages: Tensor,
-        measured: Tensor,
-        off: Tensor,
-        widths: Tensor | None = None,
-        stalled: Tensor | None = None,
-    ) -> Tensor:
-        """Record a pulse, and take the cells that are given up out of those that are ``off``.
-
-        A voltage of 0 is a read alone. Without ``widths``, every pulse has the settings' period.
-        """
-        cells = self._cells(paths)
-        errors = self.targets.take(cells) - measured
-        widths = torch.full_like(errors, self.settings.period) if widths is None else widths
-        self.pulses.put_(cells, self.pulses.take(cells) + (voltages != 0))
-        self.errors.put_(cells, errors.to(self.errors.dtype))
-        self._seconds.put_(cells, widths + self._verifying, accumulate=True)
-        self.reads += self.settings.repeats * len(paths)
-        if self._log is not None:
-            self._log.add(cells, voltages, widths, measured)
-        if self.finder is not None:
-            self.finder.ends.put_(cells, measured)
-        if self.finder is not None and self._gives_up:
-            hopeless = off & self.finder.hopeless(paths, errors, stalled)
-            self.blocked.put_(cells, hopeless)
-            off = off & ~hopeless
-        self.missed.put_(cells, off)
-        self.progress(0)
-        return off
-
-    def look_for_faults(self, bench: Bench, carried_far: bool = False) -> None:
-        """Get ready to give cells up, if this is a chip that may have faulty ones.
-
-        A flux that may have been ``carried_far`` looks stuck on its long way back, so is let be.
-        """
-        self._gives_up = not carried_far or bench.datasheet.has_thresholds
-        if isinstance(bench, SaturatedBench) and isinstance(self.settings, VerifySettings):
-            self.finder = StallFinder(bench, self.settings)
-        elif isinstance(bench, TallyingBench) and self._gives_up:
-            self.finder = TallyFinder(bench, self.settings)
+    def look_for_faults(self, bench: Any, carried_far: bool = False) -> None:
+        self.finder, self.carried_far = bench.fault_finder(self.settings), carried_far
 
     def schedule(self, wanted: Tensor | None = None) -> Schedule:
         settings = self.settings
         return schedule_for(settings.datasheet, settings.layer, settings.schedule, wanted)
 
-    def one_pass(self, bench: Bench, schedule: Schedule) -> Iterator[Paths]:
-        """The schedule's paths. Raises WriteError once a cell has used up its pulses."""
+    def one_pass(self, bench: Bench, schedule: Schedule) -> Iterator[WriteRecord]:
+        """The schedule's cells. Raises WriteError once a cell has used up its pulses."""
         last = max((int(rounds.max()) for rounds in schedule.rounds if len(rounds)), default=0)
-        slowest, repeats = self.targets.new_zeros(last + 1), self.settings.repeats
-        self._seconds = self.targets.new_zeros(self.targets.shape)
-        self._verifying = 4 * repeats * bench.tau(repeats, brief=True)
+        slowest = self.targets.new_zeros(last + 1)
         with self.metered(bench):
             for paths, rounds in schedule.routed(bench.routed).disjoint_batches(bench.datasheet):
-                yield paths
-                self._close_batch(paths, cells := self._cells(paths))
-                slowest.scatter_reduce_(0, rounds, self._seconds.take(cells), "amax")
+                cells = paths.cells(self.settings.layer, self.targets.shape[1])
+                yield (record := self._open(bench, paths, cells))
+                self._close(record, cells)
+                slowest.scatter_reduce_(0, rounds, record.seconds, "amax")
                 self.progress(len(paths) * self._counting)
                 if self.missed.take(cells).any():
                     break
@@ -136,24 +96,41 @@ class LayerWriter:
         yield
         self.energy += bench.energy - before
 
-    def _cells(self, paths: Paths) -> Tensor:
-        return paths.cells(self.settings.layer, self.targets.shape[1])
+    def _open(self, bench: Bench, paths: Paths, cells: Tensor) -> WriteRecord:
+        history = self._histories is not None
+        record = WriteRecord(bench, self.settings, paths, self.targets.take(cells), history)
+        record.tick = partial(self.progress, 0)
+        if self.carried_far and not bench.datasheet.has_thresholds:
+            record.hopeless = lambda places, stalled: stalled & False
+        elif self.finder is not None:
+            record.hopeless = partial(self.finder.hopeless, record)
+        return record
 
-    def _close_batch(self, paths: Paths, cells: Tensor) -> None:
-        """See to the cells that were given up, and to those that used up their pulses."""
-        if self._log is not None:
-            self._log.close_batch(self.targets)
-        if (finder := self.finder) is None:
-            return
-        if (lost := self.blocked.take(cells)).any():
-            given_up = cells[lost]
-            targets = self.targets.take(given_up)
-            pulses, seconds, rest = finder.take_back(paths[lost], given_up, targets)
+    def _close(self, record: WriteRecord, cells: Tensor) -> None:
+        """Enter a batch in the layer's books. A cell written again keeps only its last history."""
+        if self._histories is not None:
+            places = (divmod(cell, self.targets.shape[1]) for cell in cells.tolist())
+            self._histories.update(zip(places, record.histories(), strict=True))
+        self.blocked.put_(cells, record.given_up)
+        self.missed.put_(cells, record.off & ~record.given_up)
+        if self.finder is not None:
+            self.finder.ends.put_(cells, record.measured)
+            if record.off.any():
+                self._see_to_faults(self.finder, record, cells)
+        self.pulses.put_(cells, record.pulses, accumulate=True)
+        self.errors.put_(cells, (record.targets - record.measured).to(self.errors.dtype))
+        self.reads += record.reads
+
+    def _see_to_faults(self, finder: FaultFinder, record: WriteRecord, cells: Tensor) -> None:
+        """The cells that were given up, and those that used up their pulses."""
+        if (lost := record.given_up).any():
+            given_up, targets = cells[lost], record.targets[lost]
+            pulses, seconds, rest = finder.take_back(record.paths[lost], given_up, targets)
             self.faults.put_(given_up, finder.diagnose(given_up, rest, targets))
-            self.pulses.put_(given_up, self.pulses.take(given_up) + pulses.int())
-            self.errors.put_(given_up, (targets - rest).to(self.errors.dtype))
-            self._seconds.put_(given_up, seconds + self._verifying, accumulate=True)
-            self.reads += self.settings.repeats * len(given_up) * finder.counts_reads
+            record.measured[lost] = rest
+            record.pulses[lost] += pulses
+            record.seconds[lost] += seconds + record.read_time
+            record.reads += self.settings.repeats * len(given_up) * finder.counts_reads
         late = cells[self.missed.take(cells)] if self.settings.tolerates_misses else cells[:0]
         if (
             len(late)
@@ -183,7 +160,7 @@ class LayerWriter:
             if self.faults.any()
             else self.faults.new_zeros(()).expand_as(self.faults),
             resolution=self.settings.resolution,
-            _histories=None if self._log is None else self._log.histories,
+            _histories=self._histories,
         )
 
     def _failure(self) -> str:

@@ -10,18 +10,18 @@ import torch
 from torch import Tensor
 
 from torchmem import _checks
-from torchmem.chip.paths import Paths
 from torchmem.circuit.mapping import nearest_levels
 from torchmem.errors import AccuracyWarning
 from torchmem.nn.state.hardware import STUCK
 from torchmem.programming.algorithms.bench import Bench
+from torchmem.programming.algorithms.record import WriteRecord
 from torchmem.programming.layer_writer import LayerWriter
 
 _FAULT_PASSES = 5
 _SURPRISING_FAULTS = 0.3  # share of the cells, beyond what the data sheet lets one expect
 
 
-def write_and_remap(bench: Bench, writer: LayerWriter, wanted: Tensor) -> Iterator[Paths]:
+def write_and_remap(bench: Bench, writer: LayerWriter, wanted: Tensor) -> Iterator[WriteRecord]:
     """Write the ``wanted`` cells, and re-aim each weight that has a faulty one.
 
     A partner may in turn prove unable to reach its new target, hence several passes. What still

@@ -47,31 +47,6 @@ class CellHistory:
     epsilon: float
 
 
-class PulseLog:
-    """Sorts the pulses of a layer's batches into ``histories``, by (row, column)."""
-
-    def __init__(self, epsilon: float) -> None:
-        self._epsilon = epsilon
-        self._pulses: list[tuple[Tensor, ...]] = []
-        self.histories: dict[tuple[int, int], CellHistory] = {}
-
-    def add(self, cells: Tensor, voltages: Tensor, widths: Tensor, measured: Tensor) -> None:
-        self._pulses.append((cells, voltages, widths, measured.clone()))
-
-    def close_batch(self, targets: Tensor) -> None:
-        """A cell that is written again keeps only its last history."""
-        owners, *columns = (torch.cat(part) for part in zip(*self._pulses, strict=True))
-        self._pulses.clear()
-        cells, counts = owners.unique(return_counts=True)
-        order, sizes = owners.argsort(stable=True), counts.tolist()
-        series = (column[order].split(sizes) for column in columns)
-        for cell, target, applied, widths, seen in zip(
-            cells.tolist(), targets.take(cells).tolist(), *series, strict=True
-        ):
-            history = CellHistory(widths.cumsum(0), applied, seen, target, self._epsilon)
-            self.histories[divmod(cell, targets.shape[1])] = history
-
-
 @dataclass(frozen=True)
 class LayerReport:
     """The write of one layer.

@@ -18,6 +18,7 @@ from torchmem.memristors.switching import switches
 from torchmem.nn.circuits.wiring import Member
 from torchmem.nn.state.hardware import STUCK
 from torchmem.programming.algorithms.bench import Bench
+from torchmem.programming.algorithms.record import WriteRecord
 from torchmem.programming.layer_writer import LayerWriter
 from torchmem.programming.remapping import difference, relative_rms, write_and_remap
 
@@ -42,7 +43,7 @@ def check_compensable(member: Member) -> None:
 
 def compensate_wires(
     bench: Bench, writer: LayerWriter, layout: Layout, lay_out: LayOut
-) -> Iterator[Paths]:
+) -> Iterator[WriteRecord]:
     """Adjust targets and gain until the weights measured at the terminals are the wanted ones.
 
     The wires weaken each weight by a factor that depends on its place and on all other cells.
@@ -131,7 +132,7 @@ def _cause(writer: LayerWriter, best: _Pass) -> str:
     return "use smaller tiles or mapping='low'"
 
 
-def _rewrite(bench: Bench, writer: LayerWriter, layout: Layout) -> Iterator[Paths]:
+def _rewrite(bench: Bench, writer: LayerWriter, layout: Layout) -> Iterator[WriteRecord]:
     writer.targets, writer.switches, writer.gain = layout.memductance, layout.switches, layout.gain
     yield from write_and_remap(bench, writer, layout.switches)
 

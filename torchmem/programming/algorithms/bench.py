@@ -33,6 +33,8 @@ class Bench:
     layer and for a bias, the divisor is the source voltage.
     """
 
+    may_be_cut = False  # whether a memristor may not conduct at all, and so cut a path
+
     def __init__(self, terminals: Terminals, datasheet: Datasheet, relays: Sequence[Relay]) -> None:
         self.terminals, self.datasheet, self.relays = terminals, datasheet, list(relays)
         terminals.set_relays(self.relays)
@@ -97,6 +99,10 @@ class Bench:
             strict: Whether to raise ValueError if a cell has no such path.
         """
         return paths
+
+    def shown(self, layer: int, memductances: Tensor) -> Tensor:
+        """What a read returns. Noise can turn a current round, but no memductance is 0 or less."""
+        return memductances.clamp(min=torch.finfo(memductances.dtype).tiny)
 
     def _memductances(self, layer: int, chords: Tensor) -> Tensor:
         """From I/V, which in an ohmic device is the same."""

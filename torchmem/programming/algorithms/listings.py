@@ -16,27 +16,17 @@ from torch import Tensor
 from torchmem.chip.paths import Paths
 from torchmem.chip.terminals import Block
 from torchmem.programming.algorithms.bench import Bench
+from torchmem.programming.algorithms.record import WriteRecord
 from torchmem.programming.algorithms.schedules import Schedule
 from torchmem.programming.reports import Readout
-from torchmem.programming.settings import LayerSettings
 
 Progress = Callable[[int], object]
-
-Watch = Callable[[Paths, Tensor, Tensor, Tensor], Tensor]
-"""Is shown each pulse: its paths and voltages, what the cells measure, and which of them are still
-more than ε off. Returns which of those are to go on."""
 
 
 class LayerToWrite(Protocol):
     """What Algorithm 4 asks of each layer. A faulty chip may have a cell written more than once."""
 
-    settings: LayerSettings
-
-    def paths(self, bench: Bench) -> Iterator[Paths]: ...
-
-    def targets_of(self, paths: Paths) -> Tensor: ...
-
-    def watch(self, paths: Paths, voltages: Tensor, measured: Tensor, off: Tensor) -> Tensor: ...
+    def batches(self, bench: Bench) -> Iterator[WriteRecord]: ...
 
 
 def read_cells(bench: Bench, paths: Paths, signal: Block) -> Tensor:
@@ -63,10 +53,10 @@ def read_circuit(
     return readout
 
 
-def write_cells(
-    bench: Bench, paths: Paths, targets: Tensor, settings: LayerSettings, watch: Watch
-) -> None:
+def write_cells(bench: Bench, record: WriteRecord) -> None:
     """Algorithm 3, on paths that share no memristor."""
+    settings, paths, targets = record.settings, record.paths, record.targets
+    places = torch.arange(len(paths), device=targets.device)
     controller, epsilon = settings.new_controller(bench, paths.layers), settings.tolerances(targets)
     voltages = torch.full_like(targets, settings.first_voltage(bench, paths.layers))  # any x ≠ 0
     for _ in range(settings.max_pulses):
@@ -74,13 +64,14 @@ def write_cells(
         if settings.repeats:  # beyond the paper: under read noise, averaged reads verify
             signal = bench.signal(paths.layers, settings.repeats, brief=True)
             seen = replace(seen, memductances=read_cells(bench, paths, signal))
-        measured = seen.memductances[:, -1]
-        off = watch(paths, voltages, measured, (targets - measured).abs() > epsilon)
+        measured, widths = seen.memductances[:, -1], torch.full_like(voltages, settings.period)
+        off = record.enter(places, voltages, widths, measured, (targets - measured).abs() > epsilon)
         if not off.any():  # while |Ŵ − W| > ε
             return
         if not off.all():
             left = off.nonzero().squeeze(1)
             paths, targets, epsilon, seen = paths[left], targets[left], epsilon[left], seen[left]
+            places = places[left]
             controller.keep(left)
         voltages = controller.voltages(targets, seen)  # P⁰ = α·(Ŵ − W)
 
@@ -88,5 +79,5 @@ def write_cells(
 def write_circuit(bench: Bench, layers: Sequence[LayerToWrite]) -> None:
     """Algorithm 4. The last layer comes first, because a write moves all that is on its path."""
     for layer in reversed(layers):  # for ℓ = L, …, 1
-        for paths in layer.paths(bench):  # for each j and k, fix a path γ
-            write_cells(bench, paths, layer.targets_of(paths), layer.settings, layer.watch)
+        for batch in layer.batches(bench):  # for each j and k, fix a path γ
+            write_cells(bench, batch)

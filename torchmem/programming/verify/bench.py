@@ -34,6 +34,7 @@ class SaturatedBench(Bench):
     def __init__(self, terminals: Terminals, datasheet: Datasheet) -> None:
         self.meters = [LayerInstrument.of(datasheet, at) for at in range(len(datasheet.layers))]
         self._reading = [meter.read_voltage for meter in self.meters]
+        self.may_be_cut = any(spec.memristor.reachable[0] == 0 for spec in datasheet.layers[:-1])
         self._feeding = self._reading
         if not datasheet.has_thresholds:
             self._feeding = [m.at_most(_FEED * m.read_voltage) for m in self.meters]
@@ -91,10 +92,9 @@ class SaturatedBench(Bench):
             pairs = zip(self.relays, limits, strict=True)
             self.terminals.set_relays([replace(relay, limit=limit) for relay, limit in pairs])
 
-    @property
-    def may_be_cut(self) -> bool:
-        """Whether a memristor may not conduct at all, and so cut a path."""
-        return any(spec.memristor.reachable[0] == 0 for spec in self.datasheet.layers[:-1])
+    def shown(self, layer: int, memductances: Tensor) -> Tensor:
+        self.meters[layer].warn_if_clipped(memductances)
+        return super().shown(layer, memductances)
 
     def routed(self, paths: Paths, *, detours: bool = True, strict: bool = False) -> Paths:
         if not self.may_be_cut or len(paths.layers) == 1 or not len(paths):
