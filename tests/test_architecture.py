@@ -177,6 +177,7 @@ def test_magic_stays_where_its_reasons_are():
     assert modules_with("_getframe", "currentframe", "inspect.stack") == {
         "_checks",
         "nn.interop.callers",
+        "nn.interop.recomputation",
     }
 
 

@@ -60,3 +60,16 @@ def test_a_setting_of_one_coupled_layer_warns_and_names_the_ways(form, name, val
     setattr(net.head, name, value)
     setattr(net.head[0], name, value)
     setattr(mlp(2, 2, 2).to_memristive(coupled=False, write=False)[0], name, value)
+
+
+def test_a_copy_that_has_seen_a_call_is_still_watched():
+    layer = nn.Linear(3, 2).to_memristive(write=False)
+    weight, data = layer.weight, layer.weight.data
+    layer(torch.ones(3))
+    weight.zero_()
+    with pytest.warns(tm.AccuracyWarning, match="is a copy"):
+        layer(torch.ones(3))
+    data.zero_()
+    with pytest.warns(tm.AccuracyWarning, match="is a copy"):
+        del data
+    del weight  # which has had its warning

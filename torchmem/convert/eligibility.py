@@ -8,7 +8,6 @@ from typing import Any
 from torch import nn
 
 from torchmem.nn import MemristiveLinear, MemristiveSequential
-from torchmem.nn.circuits.wiring import has_hooks
 from torchmem.nn.composites.base import Composite
 from torchmem.nn.composites.kinds import torch_kind
 from torchmem.nn.composites.linear_maps import LinearMap, linear_map_of
@@ -20,6 +19,7 @@ from torchmem.nn.interop.digital import (
     forward_fault,
     settled,
 )
+from torchmem.nn.interop.hooks import has_hooks
 from torchmem.nn.state.buffers import STATE
 
 INCLUDE = 'include="all" puts it on crossbars'

@@ -16,9 +16,9 @@ from torchmem.convert.rewrite import ANCHOR, LEFT_DIGITAL
 from torchmem.convert.saving import remove_checkpoint_hooks
 from torchmem.nn import MemristiveLinear, MemristiveSequential
 from torchmem.nn.activations import is_inert
-from torchmem.nn.circuits.wiring import has_hooks
 from torchmem.nn.conv import CONVOLUTIONS, GEOMETRY, MemristiveConv
 from torchmem.nn.handle import Handle, handles_of, passing_copy
+from torchmem.nn.interop.hooks import has_hooks
 from torchmem.nn.layer import crossbar_layers
 from torchmem.nn.sequential import members_of
 

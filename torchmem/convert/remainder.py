@@ -73,8 +73,8 @@ def _own_weights(module: nn.Module) -> dict[str, Tensor]:
     tensors: dict[str, Tensor] = dict(module.named_parameters(recurse=False))
     if (parametrizations := module._modules.get("parametrizations")) is not None:
         tensors |= {k.replace(".", "_"): v for k, v in parametrizations.named_parameters()}
-    if (shadow := lent_parameters(module)) is not None:
-        tensors = {k: v for k, v in tensors.items() if k not in shadow.parameters}
+    if (lent := lent_parameters(module)) is not None:
+        tensors = {k: v for k, v in tensors.items() if k not in lent.parameters}
     if not tensors and not isinstance(module, CrossbarLayer):
         tensors = {k: v for k, v in module.named_buffers(recurse=False) if "weight" in k}
     quantized = type(module).__module__.startswith("torch.ao.")

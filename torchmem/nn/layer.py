@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchmem import _checks
 from torchmem.circuit.signal import DEFAULT_STROKE
 from torchmem.memristors import SwitchingMemristor
-from torchmem.nn.circuits.gradients import lent_parameters
+from torchmem.nn.circuits.gradients import LENT, lent_parameters
 from torchmem.nn.interop import callers, copies
 from torchmem.nn.interop.opaque import opaque
 from torchmem.nn.state import checkpoint
@@ -131,9 +131,9 @@ class CrossbarLayer(CrossbarBuffers):
         super().__setattr__(name, value)
 
     def _lent(self, prefix: str = "") -> list[str]:
-        """The parameters of its shadow, which are the optimiser's to save."""
-        shadow = lent_parameters(self)
-        return [prefix + name for name in shadow.parameters] if shadow else []
+        """The parameters that it is lent, which are the optimiser's to save."""
+        lent = lent_parameters(self)
+        return [prefix + name for name in lent.parameters] if lent else []
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -144,12 +144,12 @@ class CrossbarLayer(CrossbarBuffers):
         super()._load_from_state_dict(state_dict, prefix, *args)
         missing_keys = args[2]
         missing_keys[:] = [key for key in missing_keys if key not in self._lent(prefix)]
-        if (shadow := lent_parameters(self)) and shadow.noise is not None:
-            self._hardware.restore_noise(shadow.noise)
+        if (lent := lent_parameters(self)) and lent.noise is not None:
+            self._hardware.restore_noise(lent.noise)
 
     def __getstate__(self) -> dict[str, Any]:
         state, lent = super().__getstate__(), self._lent()
-        if state.pop("_shadow", None):
+        if state.pop(LENT, None):
             state["_parameters"] = {k: v for k, v in self._parameters.items() if k not in lent}
         return state
 

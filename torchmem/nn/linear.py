@@ -14,7 +14,7 @@ from torchmem.memristors import Memristor
 from torchmem.nn.activations import checked_activation
 from torchmem.nn.circuits import links
 from torchmem.nn.circuits.trace import Trace, simulate
-from torchmem.nn.circuits.wiring import Replay, Wiring
+from torchmem.nn.circuits.wiring import Wiring
 from torchmem.nn.handle import Handle
 from torchmem.nn.interop import callers
 from torchmem.nn.interop.digital import forward_fault, weights_of
@@ -97,10 +97,7 @@ class MemristiveLinear(CrossbarLayer):
     def forward(self, input: Tensor) -> Tensor:
         """Send ``input``, (*, in_features), through the crossbar as block signals."""
         callers.check_tap(self)
-        drive = (links.drive_of if links.link_of(self) else Replay.drive_of)(self, input)
-        if drive is None:
-            (drive,) = Wiring.alone(self).drives(input)
-        output: Tensor = self.activation(drive)
+        output: Tensor = self.activation(links.drive_of(self, input))
         return output
 
     def simulate(self, x: Tensor, times: Tensor | Sequence[float] | None = None) -> Trace:

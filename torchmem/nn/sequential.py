@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, OrderedDict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -16,9 +16,10 @@ from torchmem.memristors.switching import switches
 from torchmem.nn.activations import DROPOUTS, is_inert, neuron_fault
 from torchmem.nn.circuits import links
 from torchmem.nn.circuits.trace import Trace, simulate
-from torchmem.nn.circuits.wiring import Member, Replay, Wiring, has_global_hooks, has_hooks
+from torchmem.nn.circuits.wiring import Member, Wiring
 from torchmem.nn.interop import callers
 from torchmem.nn.interop.digital import CONVERTIBLE
+from torchmem.nn.interop.hooks import any_hooks, has_hooks
 from torchmem.nn.interop.opaque import opaque
 from torchmem.nn.layer import CrossbarLayer, crossbar_layers
 from torchmem.nn.linear import MemristiveLinear
@@ -38,20 +39,13 @@ class CoupledLayers:
     def __call__(self, x: Tensor) -> Tensor:
         last = self.wiring.members[-1].layer
         assert isinstance(last, MemristiveLinear)
-        if has_global_hooks() or _any_hooks(self.modules):
-            with Replay(self.wiring).activated():
+        if any_hooks(self.modules):
+            with links.called_in_turn(self.wiring):
                 return _call_each(self.modules, x)
         (drive,) = self.wiring.drives(x)
         return _call_each(
             (last._modules["activation"], *self.modules[self.modules.index(last) + 1 :]), drive
         )
-
-
-def _any_hooks(modules: Iterable[Any]) -> bool:
-    for module in modules:
-        if module is not None and (has_hooks(module) or _any_hooks(module._modules.values())):
-            return True
-    return False
 
 
 def _call_each(modules: Sequence[Any], x: Any) -> Any:

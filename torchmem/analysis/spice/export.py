@@ -19,7 +19,8 @@ from torchmem.memristors.switching import switches
 from torchmem.nn import MemristiveLinear, MemristiveSequential
 from torchmem.nn.activations import is_inert
 from torchmem.nn.circuits.links import link_of
-from torchmem.nn.circuits.wiring import Wiring, has_hooks
+from torchmem.nn.circuits.wiring import Wiring
+from torchmem.nn.interop.hooks import has_hooks
 from torchmem.nn.layer import CrossbarLayer, crossbar_layers
 from torchmem.nn.sequential import CoupledLayers, plan_of
 

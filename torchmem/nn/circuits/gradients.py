@@ -1,13 +1,13 @@
 """Gradients for the weights of a crossbar, which has no parameters of its own.
 
-While a layer learns, a *shadow* lends it parameters under torch's usual names, so that clipping,
+While a layer learns, it is lent parameters under torch's usual names, so that clipping,
 ``zero_grad`` and the like find them. No forward pass reads their values, and no checkpoint or copy
 of the network holds them.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -17,10 +17,11 @@ import torch
 from torch import Tensor, nn
 
 from torchmem import _checks
-from torchmem.circuit.crossbar import Crossbar
 from torchmem.nn.interop.callers import methods_around
 
-_used: WeakSet[nn.Module] = WeakSet()  # in a graph, in training mode, and without a shadow
+LENT = "_lent_parameters"
+
+_used: WeakSet[nn.Module] = WeakSet()  # in a graph, in training mode, and with nothing lent
 _excused: WeakSet[nn.Module] = WeakSet()
 _watched: WeakSet[nn.Module] = WeakSet()  # in no graph, so their model was looked for
 
@@ -69,9 +70,30 @@ class LentParameters:
 
     def stand_in(self, weight: Tensor, bias: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """The chip's ``weight`` and ``bias``, whose gradients go to the parameters."""
-        return _stand_in(self, weight, bias, [])
+        if bias is not None and self.bias is not None:
+            bias = _StandIn.apply(bias.detach, self.bias)
+        return _StandIn.apply(weight.detach, self.weight.reshape(weight.shape)), bias
 
-    def keep(self, product: Product) -> None:
+    def follow(
+        self, inputs: Tensor, outputs: Tensor, stand_ins: Iterable[Tensor | None], group: int
+    ) -> None:
+        """Show a call to ``watch``, and keep its product if a pass takes it to the parameters."""
+        if self.watch is not None:
+            self.watch(inputs, group)
+        if (entry := self.entry) is None or not outputs.requires_grad:
+            return
+        passing: list[Product] = []
+
+        def note(errors: Tensor) -> None:
+            errors = errors.detach().reshape(-1, errors.shape[-1]).to(inputs.dtype)
+            passing[:] = [Product(inputs, errors, group, *entry)]
+
+        outputs.register_hook(note)
+        for values in stand_ins:
+            if values is not None and values.requires_grad:
+                values.register_hook(lambda _: self._keep(passing.pop()) if passing else None)
+
+    def _keep(self, product: Product) -> None:
         """The products follow the gradient, which anyone may have zeroed since the last pass."""
         assert self.products is not None
         gradients = (parameter.grad for parameter in self.parameters.values())
@@ -95,99 +117,69 @@ class LentParameters:
 
 
 def lent_parameters(layer: nn.Module) -> LentParameters | None:
-    return vars(layer).get("_shadow")
+    return vars(layer).get(LENT)
 
 
-def lend_parameters(layer: nn.Module, shadow: LentParameters | None) -> None:
-    if (old := vars(layer).pop("_shadow", None)) is not None:
+def lend_parameters(layer: nn.Module, lent: LentParameters | None) -> None:
+    if (old := vars(layer).pop(LENT, None)) is not None:
         for name in old.parameters:
             del layer._parameters[name]
         for parameter in old.thawed:
             parameter.requires_grad_(False)
-    if shadow is not None:
-        vars(layer)["_shadow"] = shadow
-        layer._parameters.update(shadow.parameters)
-        for parameter in shadow.thawed:
+    if lent is not None:
+        vars(layer)[LENT] = lent
+        layer._parameters.update(lent.parameters)
+        for parameter in lent.thawed:
             parameter.requires_grad_()
 
 
-def _stand_in(
-    shadow: LentParameters, weight: Tensor, bias: Tensor | None, products: list[Product]
-) -> tuple[Tensor, Tensor | None]:
-    found: Any = _StandIn.apply(shadow.weight, shadow.bias, (weight, bias), shadow, products)
-    return found[0], found[1]
-
-
 class _StandIn(torch.autograd.Function):
-    """Its backward runs only in a pass that wants the parameters' gradients."""
+    """``values()``, with the gradient of ``x``, or of ``x @ weight.T + bias`` if these are given.
+
+    As a tensor among the arguments, the values could not be changed in place afterwards.
+    """
 
     @staticmethod
-    def forward(ctx: Any, weight: Any, bias: Any, values: Any, shadow: Any, products: Any) -> Any:
-        ctx.shadow, ctx.products = shadow, products
-        return tuple(None if value is None else value.detach() for value in values)
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Any) -> Any:
-        while ctx.products:
-            ctx.shadow.keep(ctx.products.pop())
-        return gradients[0].reshape(ctx.shadow.weight.shape), gradients[1], None, None, None
-
-
-class _Measured(torch.autograd.Function):
-    """A drive that the chip gave, with the gradient of ``x @ weight.T + bias``."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Any, drive: Any, tell: Any) -> Any:
-        ctx.save_for_backward(x, weight)
-        ctx.tell = tell
-        return drive[0].detach().clone()
+    def forward(ctx: Any, values: Any, x: Tensor, weight: Any = None, bias: Any = None) -> Any:
+        ctx.save_for_backward(*(() if weight is None else (x, weight)))
+        return values()
 
     @staticmethod
     def backward(ctx: Any, *gradients: Any) -> Any:
-        (x, weight), wanted = ctx.saved_tensors, ctx.needs_input_grad
-        errors = gradients[0].reshape(-1, len(weight)).to(weight.dtype)
-        inputs = x.reshape(-1, weight.shape[1]).to(weight.dtype)
-        if ctx.tell is not None:
-            ctx.tell(inputs.detach(), errors.detach())
-        with torch.autocast(weight.device.type, enabled=False):  # as in the forward pass
+        if len(wanted := ctx.needs_input_grad) == 2:
+            return None, gradients[0]
+        x, weight = ctx.saved_tensors
+        errors = gradients[0].reshape(-1, len(weight)).to(x.dtype)
+        with torch.autocast(x.device.type, enabled=False):  # as in the forward pass
             return (
-                (errors @ weight).view(x.shape) if wanted[0] else None,
-                errors.T @ inputs if wanted[1] else None,
-                errors.sum(0) if wanted[2] else None,
                 None,
-                None,
+                (errors @ weight).view(x.shape) if wanted[1] else None,
+                errors.T @ x.reshape(-1, x.shape[-1]) if wanted[2] else None,
+                errors.sum(0) if wanted[3] else None,
             )
 
 
-def measured(drive: Tensor, layer: Any, crossbar: Crossbar, x: Tensor, group: int = 0) -> Tensor:
-    """``drive``, which ``layer`` gave for ``x``, with gradients for ``x`` and for any shadow.
-
-    ``crossbar`` is the layer's present one, with all its groups.
-    """
-    weight, bias = crossbar.at_rest(torch.promote_types(x.dtype, crossbar.flux.dtype))
-    if layer.digital_bias is not None:
-        bias = layer.digital_bias.to(weight.dtype, copy=True)
-    products: list[Product] = []
-    tell = None
-    if (shadow := lent_parameters(layer)) is not None:
-        weight, bias = _stand_in(shadow, weight, bias, products)
-        if shadow.watch is not None:
-            shadow.watch(x.detach().reshape(-1, x.shape[-1]), group)
-        if (entry := shadow.entry) is not None:
-
-            def tell(inputs: Tensor, errors: Tensor) -> None:
-                products[:] = [Product(inputs, errors, group, *entry)]
-
-    if (groups := crossbar.groups) > 1:
+def with_gradient(drive: Tensor, layer: Any, x: Tensor, group: int = 0) -> Tensor:
+    """``drive``, which ``layer`` gave for ``x``, with the gradients of its product at rest."""
+    lent = lent_parameters(layer)
+    if not torch.is_grad_enabled() or (lent is None and not x.requires_grad):
+        return drive
+    x = layer._promoted(x)
+    weight, bias = layer._weights(x.dtype)
+    if lent is not None:
+        weight, bias = lent.stand_in(weight, bias)
+    if (groups := layer._groups) > 1:
         weight = weight.chunk(groups)[group]
         bias = None if bias is None else bias.chunk(groups)[group]
-    result: Tensor = _Measured.apply(x, weight, bias, [drive], tell)
-    return result
+    drive = _StandIn.apply(drive.detach, x, weight, bias)
+    if lent is not None:
+        lent.follow(x.detach().reshape(-1, x.shape[-1]), drive, (weight, bias), group)
+    return drive
 
 
 def warn_in_backward(drive: Tensor, layer: nn.Module) -> None:
-    """For a layer without a shadow: its user may believe that it is being trained."""
-    if not layer.training or layer in _excused:
+    """If the layer is lent nothing, while its user may believe that it is being trained."""
+    if not layer.training or layer in _excused or lent_parameters(layer):
         return
     if drive.requires_grad:
         _used.add(layer)

@@ -1,13 +1,15 @@
-"""Coupled circuits whose layers a model's own ``forward`` calls one by one.
+"""Coupled circuits whose layers are called one by one.
 
-That ``forward`` stays as it is. Calling the first layer solves the whole circuit, and each layer in
-turn returns its share of the solution, provided that it is given what the neurons before it gave.
+A model's own ``forward`` does so with linked layers, and a Sequential if they have hooks. Calling
+the first layer solves the whole circuit, and each layer in turn returns its share of the solution,
+provided that it is given what the neurons before it gave.
 """
 
 from __future__ import annotations
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -19,7 +21,8 @@ from torchmem import _checks
 from torchmem.circuit.crossbar import Crossbar
 from torchmem.circuit.neurons import as_function
 from torchmem.errors import AccuracyWarning
-from torchmem.nn.circuits.wiring import Member, Wiring, with_gradient
+from torchmem.nn.circuits.gradients import warn_in_backward, with_gradient
+from torchmem.nn.circuits.wiring import Member, Wiring
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.state.checkpoint import describe_activation
 from torchmem.nn.state.settings import set_own_settings
@@ -101,22 +104,38 @@ class _Share:
 class _Waiting(threading.local):
     def __init__(self) -> None:
         self.shares: WeakKeyDictionary[CrossbarLayer, _Share] = WeakKeyDictionary()
+        self.onward: dict[CrossbarLayer, Wiring] = {}
 
 
 _waiting = _Waiting()
 
 
+@contextmanager
+def called_in_turn(wiring: Wiring) -> Iterator[None]:
+    """Meanwhile, the layers of this circuit behave as if they were linked."""
+    before, members = _waiting.onward, wiring.members
+    _waiting.onward = {
+        m.layer: Wiring(members[at:], wiring.settings) for at, m in enumerate(members)
+    }
+    try:
+        yield
+    finally:
+        _waiting.onward = before
+
+
 def drive_of(layer: CrossbarLayer, x: Tensor) -> Tensor:
-    """The drive of a linked layer. Another signal than the circuit's starts a new solution."""
-    wiring, share = circuit_from(layer), _waiting.shares.pop(layer, None)
-    first, *rest = wiring.members
+    """The drive of a layer that is called. Another signal than its circuit's is solved anew."""
+    linked = link_of(layer) is not None
+    if (wiring := circuit_from(layer) if linked else _waiting.onward.get(layer)) is None:
+        return Wiring.alone(layer).drives(x)[0]
+    share, (first, *rest) = _waiting.shares.pop(layer, None), wiring.members
     fits = share is not None and isinstance(x, Tensor) and share.signal.equal(x)
     with torch.no_grad():
         if share is not None and fits and share.crossbar is first.crossbar():
             drive, *later = share.drives
         else:
             drive, *later = wiring.drives(x, every_stage=True)
-        if share is not None and not fits and coupling_matters(wiring.members):
+        if linked and share is not None and not fits and coupling_matters(wiring.members):
             _checks.warn(
                 f"{first.label} got another signal than the layer that is coupled to it gave, so "
                 "it starts a circuit of its own in this call. Call net.eval() if dropout is the "
@@ -126,4 +145,6 @@ def drive_of(layer: CrossbarLayer, x: Tensor) -> Tensor:
         if rest:
             signal = as_function(first.neuron, drive.dtype, drive.device)(drive.clone())
             _waiting.shares[rest[0].layer] = _Share(signal, later, rest[0].crossbar())
-    return with_gradient(drive, layer, x)
+    drive = with_gradient(drive, layer, x)
+    warn_in_backward(drive, layer)
+    return drive

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from torchmem import _checks
 from torchmem.circuit.network import Circuit, Stage, peak_voltages
@@ -21,10 +19,10 @@ from torchmem.dynamics.transients.wired import MOST_MEMRISTORS
 from torchmem.errors import AccuracyWarning
 from torchmem.memristors.base import stated_write_voltage
 from torchmem.memristors.switching import switches
-from torchmem.nn.circuits.gradients import lent_parameters, measured, warn_in_backward
+from torchmem.nn.circuits.gradients import lent_parameters, warn_in_backward, with_gradient
 from torchmem.nn.handle import Handle
 from torchmem.nn.interop import copies
-from torchmem.nn.interop.digital import OwnHook
+from torchmem.nn.interop.recomputation import repeatable
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.state.settings import Settings
 
@@ -75,6 +73,8 @@ class Wiring:
             crossbar = member.crossbar().arrays[group]
             neuron = as_function(member.neuron, dtype, crossbar.flux.device)
             periphery = member.hardware.periphery(member.name, converters)
+            if periphery.noise and (noise := repeatable(periphery.noise)) is not periphery.noise:
+                periphery = replace(periphery, noise=noise)
             volts, unscaled = member.volts(self.settings), member.read_voltage(self.settings)
             if (bias := member.layer._tensors()["digital_bias"]) is not None:
                 bias = bias.view(-1, crossbar.outputs)[group].clone()
@@ -154,39 +154,30 @@ class Wiring:
         circuit = self.circuit(samples.dtype, group)
         self.check_engine(circuit)
         engine, last = self.settings.engine, self.members[-1].layer
-        if self._enter(samples) and torch.is_grad_enabled():
-            with torch.no_grad():
-                drives = infer(circuit, samples, engine, True, check_input)
-            drives = self._with_gradients(circuit, samples, drives, group)
-            return drives if every_stage else drives[-1:]
-        drives = infer(circuit, samples, engine, every_stage, check_input)
-        if last.training:
+        if not (self._enter(samples) and torch.is_grad_enabled()):
+            drives = infer(circuit, samples, engine, every_stage, check_input)
             warn_in_backward(drives[-1], last)
-        return drives
+            return drives
+        with torch.no_grad():
+            drives = infer(circuit, samples, engine, True, check_input)
+        for at, (member, stage) in enumerate(zip(self.members, circuit.stages, strict=True)):
+            drives[at] = with_gradient(drives[at], member.layer, samples, group)
+            if member is not self.members[-1]:
+                # The stage may have a copy of the neuron, whose parameters nobody trains.
+                trained = next(member.neuron.parameters(), None) is not None
+                neuron = member.neuron.forward if trained else stage.activation
+                samples = neuron(drives[at].clone())
+        return drives if every_stage else drives[-1:]
 
     def _enter(self, samples: Tensor) -> bool:
         """Tell the layers that learn where their signals come from. Returns whether any does."""
         learns = False
         for at, member in enumerate(self.members, 1):
-            if (shadow := lent_parameters(member.layer)) is not None:
+            if (lent := lent_parameters(member.layer)) is not None:
                 learns = True
-                if shadow.products is not None:
-                    shadow.entry = Wiring(self.members[:at], self.settings), samples.detach()
+                if lent.products is not None:
+                    lent.entry = Wiring(self.members[:at], self.settings), samples.detach()
         return learns
-
-    def _with_gradients(
-        self, circuit: Circuit, x: Tensor, drives: list[Tensor], group: int
-    ) -> list[Tensor]:
-        """Every stage's drive as it was measured, in a graph that leads back to ``x``."""
-        found = []
-        for member, stage, drive in zip(self.members, circuit.stages, drives, strict=True):
-            crossbar = stage.crossbar if member.layer._groups == 1 else member.crossbar()
-            found.append(measured(drive, member.layer, crossbar, x, group))
-            if len(found) < len(drives):
-                # The stage may have a copy of the neuron, whose parameters nobody trains.
-                trained = next(member.neuron.parameters(), None) is not None
-                x = (member.neuron.forward if trained else stage.activation)(found[-1].clone())
-        return found
 
     def check_engine(self, circuit: Circuit) -> None:
         """Refuse the closed form where Theorem 1 does not hold."""
@@ -227,72 +218,3 @@ Interceptor = Callable[[Call], list[Tensor]]
 """Evaluates a call in the engine's place. Returns the drives of its stages at T/2."""
 
 interceptor: ContextVar[Interceptor | None] = ContextVar("torchmem_interceptor", default=None)
-
-
-class Replay:
-    """Hands each layer of a coupled circuit its share of one solution.
-
-    A circuit is solved as a whole, but hooks expect its layers to be called one by one. So they
-    are, and each picks up its result here. Where a hook changed a signal, the rest of the circuit
-    is solved again from that signal.
-    """
-
-    _active: ContextVar[Replay | None] = ContextVar("torchmem_replay", default=None)
-
-    def __init__(self, wiring: Wiring) -> None:
-        self._wiring = wiring
-        self._drives: dict[int, Tensor] = {}
-        self._expected: tuple[int, Tensor] | None = None
-
-    @contextmanager
-    def activated(self) -> Iterator[None]:
-        token = self._active.set(self)
-        try:
-            yield
-        finally:
-            self._active.reset(token)
-
-    @classmethod
-    def drive_of(cls, layer: CrossbarLayer, x: Tensor) -> Tensor | None:
-        """The layer's drive, or None if the layer is not being replayed."""
-        replay = cls._active.get()
-        for index, member in enumerate(replay._wiring.members if replay else ()):
-            if replay and member.layer is layer:
-                return replay._drive(index, x)
-        return None
-
-    def _drive(self, index: int, x: Tensor) -> Tensor:
-        rest = Wiring(self._wiring.members[index:], self._wiring.settings)
-        member = rest.members[0]
-        with torch.no_grad():
-            if not (self._expected and self._expected[0] == index and self._expected[1].equal(x)):
-                self._drives = dict(enumerate(rest.drives(x, every_stage=True), index))
-            drive = self._drives[index].clone()
-            neuron = as_function(member.neuron, drive.dtype, drive.device)
-            self._expected = index + 1, neuron(drive.clone())
-        return with_gradient(drive, member.layer, x)
-
-
-def with_gradient(drive: Tensor, layer: CrossbarLayer, x: Tensor) -> Tensor:
-    """``drive``, with the gradient of the layer's closed form."""
-    if torch.is_grad_enabled() and lent_parameters(layer) is not None:
-        return measured(drive, layer, layer._crossbar(), x)
-    if not (x.requires_grad and torch.is_grad_enabled()):
-        warn_in_backward(drive, layer)
-        return drive
-    line = functional.linear(x, layer._crossbar().at_rest(x.dtype)[0]).to(drive.dtype)
-    warn_in_backward(line, layer)
-    return drive + (line - line.detach())
-
-
-def has_hooks(module: nn.Module) -> bool:
-    """Whether calling ``module`` runs a user's hook."""
-    if module._forward_hooks or module._backward_hooks or module._backward_pre_hooks:
-        return True
-    before = module._forward_pre_hooks
-    return bool(before) and not all(isinstance(hook, OwnHook) for hook in before.values())
-
-
-def has_global_hooks() -> bool:
-    registry = torch.nn.modules.module
-    return bool(registry._global_forward_hooks or registry._global_forward_pre_hooks)

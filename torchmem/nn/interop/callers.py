@@ -4,7 +4,7 @@ Only the call stack tells who is using a layer, so this is the one file that rea
 anything. It cannot be left to conversion: any method of a model may be the culprit, through any
 helper, and layers that were built by hand are never converted. An ordinary forward pass, in which
 Sequentials call their layers and nobody asks for a weight, does not look at the stack. One in
-training mode whose crossbars get no gradient looks once, for the warning of ``shadow``.
+training mode whose crossbars get no gradient looks once, for the warning of ``gradients``.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from torchmem import _checks
 from torchmem.errors import AccuracyWarning, DigitalLayerWarning
 from torchmem.nn.activations import is_inert
 from torchmem.nn.composites.former import FORMER
-from torchmem.nn.interop.digital import OwnHook
+from torchmem.nn.interop.hooks import OwnHook
 from torchmem.nn.interop.opaque import hide_from_compiler, opaque
 
 _ABOUT_THE_TENSOR = {"size", "dim", "numel", "is_floating_point", "__len__", "__repr__"}

@@ -13,6 +13,7 @@ from torch.nn.utils.weight_norm import WeightNorm
 
 from torchmem import _checks
 from torchmem.errors import ConversionError
+from torchmem.nn.interop.hooks import OwnHook, remove_own_hooks
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -26,22 +27,6 @@ WEIGHT_HOOKS = (BasePruningMethod, WeightNorm, SpectralNorm)
 """Pre-hooks that recompute ``weight``. Between calls, the attribute may be stale."""
 
 BatchNorm = nn.BatchNorm1d | nn.BatchNorm2d | nn.BatchNorm3d | nn.SyncBatchNorm
-
-
-class OwnHook:
-    """The base of torchmem's own hooks, which are no part of what a model computes in eval mode."""
-
-
-def remove_own_hooks(model: M) -> M:
-    for module in model.modules():
-        if isinstance(vars(module).get("forward"), OwnHook):
-            del module.forward
-        for hooks in (module._forward_pre_hooks, module._forward_hooks):
-            for key in [key for key, hook in hooks.items() if isinstance(hook, OwnHook)]:
-                del hooks[key]
-                module._forward_pre_hooks_with_kwargs.pop(key, None)
-                module._forward_hooks_always_called.pop(key, None)
-    return model
 
 
 def eval_copy(module: M) -> M:
