@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+from typing import Any
 
 # A module that is gone, and the one that now has everything of it that a pickle can name.
 _MODULES = {
@@ -25,9 +26,11 @@ _MODULES = {
     "nn.wear": "chip",
     "nn.wiring": "nn.circuits.wiring",
     "programming.chip": "chip.simulator",
+    "programming.learning.scale": "programming.learning.settings",
     "programming.paths": "chip.paths",
     "programming.terminals": "chip.terminals",
     "programming.tuning": "programming.settings",
+    "training.pupil": "training.learning_layer",
 }
 
 # A name that is gone, and what it is now.
@@ -35,9 +38,17 @@ _NAMES = {
     "_tensors.Table": "_tensors.Interpolant",
     **{f"nn.{n}": f"chip.{n}" for n in ("age", "calibrate", "set_imperfections", "stream")},
     "nn.shadow.Shadow": "nn.shadow.LentParameters",
+    "programming.learning.scale.Scale": "programming.learning.settings.StepSettings",
     "training._Perturb": "training.noise._Perturb",
     "training._Prepare": "training.noise._Prepare",
+    "training.bill.LayerCost": "training.bill.LayerTrainingCost",
+    "training.pupil.Pupil": "training.learning_layer.LearningLayer",
 }
+
+
+def renamed(state: dict[str, Any], **former: str) -> dict[str, Any]:
+    """A pickle's attributes, under the names that the ``former`` ones have now."""
+    return {former.get(name, name): value for name, value in state.items()}
 
 
 def install() -> None:

@@ -15,7 +15,7 @@ import torchmem as tm
 from tests.support import Functional, mlp, relative_error, state_of, unchanged
 from tests.support.devices import BENT, OXIDE, PULSED, YAKOPCIC, Mine
 from tests.support.learning import SGD, UPDATES, blobs, fit, loss_of, one_layer, push, quantum
-from torchmem.training.lesson import Lesson
+from torchmem.training.circuit_step import CircuitStep
 
 X, LABELS = blobs()
 NOISY = tm.Imperfections(variation=0.1, write_noise=0.3, read_noise=0.02)
@@ -542,14 +542,14 @@ def test_a_step_that_overflows_or_is_interrupted_leaves_the_chip_as_it_was():
     optimiser, state = tm.ChipOptimizer(net, SGD, lr=1e30), state_of(net)
     with pytest.raises(ValueError, match=r"step for '0\.weight' is NaN or infinite"):
         push(optimiser, net[0], 1e30)
-    optimiser.param_groups[0]["lr"], give = 1.0, Lesson.give
+    optimiser.param_groups[0]["lr"], give = 1.0, CircuitStep.give
 
-    def interrupted(lesson, *arguments):
-        give(lesson, *arguments)
-        if lesson.pupils[0].handle.name == "2":
+    def interrupted(circuit, *arguments):
+        give(circuit, *arguments)
+        if circuit.learners[0].handle.name == "2":
             raise KeyboardInterrupt
 
-    with mock.patch.object(Lesson, "give", interrupted), pytest.raises(KeyboardInterrupt):
+    with mock.patch.object(CircuitStep, "give", interrupted), pytest.raises(KeyboardInterrupt):
         push(optimiser, net[0], 0.2)
     push(optimiser, net[0], 0.0)
     assert unchanged(net, state)

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from torchmem import _checks
 from torchmem._tensors import largest
-from torchmem.chip.wear import Gains, checked_batches, gains_of, keep, precise_circuit
+from torchmem.chip.wear import LeftFlux, checked_batches, keep, left_in, precise_circuit
 from torchmem.circuit.solver import Solver
 from torchmem.dynamics.integrate import integrate
 from torchmem.dynamics.steady_drift import steady_drift
@@ -53,7 +53,7 @@ class _Drift:
         speed = largest(self.rate(self.start))
         return _FIRST_STRIDE / speed if speed else math.inf
 
-    def gains(self, state: Tensor) -> Gains:
+    def fluxes(self, state: Tensor) -> LeftFlux:
         parts = state.split([like.numel() for like in self._shapes.values()])
         return {
             key: part.view_as(like) * key[0].memristor.flux_scale
@@ -62,32 +62,32 @@ class _Drift:
 
     def rate(self, state: Tensor) -> Tensor:
         """Flux scales per inference."""
-        left = self._run(self.gains(state))[1]
+        left = self._run(self.fluxes(state))[1]
         parts = [left[key].flatten() / key[0].memristor.flux_scale for key in self._shapes]
         return torch.cat(parts) / sum(batch.samples(self.net) for batch in self._batches)
 
     def error(self, state: Tensor) -> float:
-        output = self._run(self.gains(state))[0]
+        output = self._run(self.fluxes(state))[0]
         return largest(output - self.reference.flatten()) / (largest(self.reference) or 1.0)
 
     def advance(self, state: Tensor, inferences: float, stops: tuple[float, ...] = ()) -> Tensor:
         return integrate(lambda _, y: inferences * self.rate(y), state, _SOLVER, 0.0, stops)
 
-    def _run(self, gains: Gains) -> tuple[Tensor, Gains]:
-        left: Gains = {}
+    def _run(self, start: LeftFlux) -> tuple[Tensor, LeftFlux]:
+        left: LeftFlux = {}
 
-        def from_gains(call: Call) -> list[Tensor]:
+        def from_start(call: Call) -> list[Tensor]:
             circuit = precise_circuit(call).with_periphery(read_noise=0.0, adc=None)
             if self._unchecked and call.wiring.check_voltages(circuit, call.samples.double()):
                 self._unchecked = False
             drives, fluxes = steady_drift(
-                circuit, call.samples.double(), gains_of(call, circuit, gains)
+                circuit, call.samples.double(), left_in(call, circuit, start)
             )
-            for total, flux in zip(gains_of(call, circuit, left), fluxes, strict=True):
+            for total, flux in zip(left_in(call, circuit, left), fluxes, strict=True):
                 total += flux
             return drives
 
-        outputs = [run_intercepted(self.net, batch, from_gains) for batch in self._batches]
+        outputs = [run_intercepted(self.net, batch, from_start) for batch in self._batches]
         values = [y.double().flatten() for y in tensors_in(outputs) if y.is_floating_point()]
         if not values:
             kind = type(outputs[0]).__name__
@@ -124,7 +124,7 @@ class Lifetime:
             state, done = drift.advance(state, stride)[-1], done + stride
         copies: dict[int, Any] = {}
         net = copy.deepcopy(drift.net, copies)
-        keep({(copies[id(layer)], group): g for (layer, group), g in drift.gains(state).items()})
+        keep({(copies[id(layer)], group): f for (layer, group), f in drift.fluxes(state).items()})
         return net
 
 

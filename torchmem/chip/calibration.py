@@ -18,6 +18,7 @@ from torchmem.nn.circuits.interception import run_intercepted
 from torchmem.nn.circuits.wiring import Call
 from torchmem.nn.handle import handles_of
 from torchmem.nn.state.hardware import Ranges
+from torchmem.nn.state.undo import AllOrNothing
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -74,8 +75,8 @@ class _Seen:
         for drive in tile_drives(stage.crossbar, signal):
             self.drive.take(drive)
 
-    def ranges(self) -> Ranges:
-        drive = self.drive.result() + abs(self.offset)
+    def ranges(self, compensation: float) -> Ranges:
+        drive = (self.drive.result() + abs(self.offset)) / compensation
         return Ranges(self.input.result() or 1.0, self.lowest < 0, drive or 1.0)
 
 
@@ -110,8 +111,8 @@ def calibrate(net: M, x: Any, quantile: float = 1.0) -> M:
         run_intercepted(net, x, watch)
     if all(found.lowest == math.inf for found in seen.values()):
         raise ValueError("calibration needs at least one sample that reaches a crossbar")
-    ranges = {layer: found.ranges() for layer, found in seen.items() if found.lowest < math.inf}
-    for handle in handles:
-        if handle.layer in ranges:
-            handle.refit(ranges=ranges[handle.layer])
+    with AllOrNothing(net):
+        for handle in handles:
+            if (found := seen[handle.layer]).lowest < math.inf:
+                handle.refit(ranges=found.ranges(handle.hardware.compensation))
     return net

@@ -6,7 +6,6 @@ ageing are the same as one, and a checkpoint needs nothing more.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NoReturn
 
 import torch
@@ -57,15 +56,11 @@ def show_statistics(handle: Handle) -> None:
         handle.store(flux_at(layer.memristor, found))
 
 
-def new_write(handle: Handle, targets: Tensor) -> tuple[Tensor, Callable[[], None]]:
-    """The errors of a write to these targets, and what makes it happen."""
+def new_write(handle: Handle, targets: Tensor) -> Tensor:
+    """Draw the cells anew for these targets. Returns their errors."""
     layer, writes = handle.layer, handle.hardware.writes + (handle.layer.faults is not None)
     found = _conductances(handle, targets, writes, 0.0)
-    flux = flux_at(layer.memristor, found).to(layer.flux.dtype)
-
-    def change() -> None:
-        handle.store(flux)
-        handle.refit(writes=writes)
-        layer.age = torch.zeros_like(flux)
-
-    return (targets - found).to(flux.dtype), change
+    handle.store(flux_at(layer.memristor, found))
+    handle.refit(writes=writes)
+    layer.age = torch.zeros_like(found)
+    return (targets - found).to(layer.flux.dtype)

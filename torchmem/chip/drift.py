@@ -10,9 +10,10 @@ from torch import nn
 
 from torchmem import _checks
 from torchmem.chip.drawing import show_statistics
-from torchmem.circuit.statistics import errors_at
+from torchmem.chip.reference import mean_output, note_size
 from torchmem.memristors.base import flux_at
 from torchmem.nn.handle import Handle, handles_of
+from torchmem.nn.state.undo import AllOrNothing
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -38,54 +39,55 @@ def age(net: M, seconds: float) -> M:
     if not 0 <= _checks.number("seconds", seconds) < math.inf:
         raise ValueError(f"seconds must be finite and at least 0, got {seconds}")
     drifting = _drifting(net)
-    for handle in drifting:
-        if (statistics := handle.hardware.statistics) and handle.layer.age is not None:
-            errors_at(statistics, float(handle.layer.age.max()) + float(seconds))
-    for handle in drifting:
-        layer = handle.layer
-        assert layer.age is not None
-        if handle.hardware.fresh is None and not layer.age.any():
-            handle.refit(fresh=(_mean_output(handle), float(layer.gain)))
-        before = layer.age.double()
-        layer.age = (after := before + float(seconds)).to(layer.age.dtype)
-        if handle.hardware.statistics is not None:
-            show_statistics(handle)
-            continue
-        law, flux = layer.memristor, layer.flux.double()
-        memductance = law.memductance(flux)
-        aged = memductance * ((1 + after) / (1 + before)) ** -handle.flaws.drift
-        # The very end of a range may lie at an infinite flux, from which no write could return.
-        floor = law.reachable[0] + 0.05 * (law.working_range[0] - law.reachable[0])
-        moves = (memductance > floor) & (aged < memductance)
-        handle.store(flux_at(law, aged.clamp(min=floor)).where(moves, flux))
+    with AllOrNothing(net):
+        for handle in drifting:
+            _age(handle, float(seconds))
     return net
+
+
+def _age(handle: Handle, seconds: float) -> None:
+    layer = handle.layer
+    assert layer.age is not None
+    note_size(handle)
+    before = layer.age.double()
+    layer.age = after = before + seconds
+    if handle.hardware.statistics is not None:
+        show_statistics(handle)
+        return
+    law, flux = layer.memristor, layer.flux.double()
+    memductance = law.memductance(flux)
+    aged = memductance * ((1 + after) / (1 + before)) ** -handle.flaws.drift
+    # The very end of a range may lie at an infinite flux, from which no write could return.
+    floor = law.reachable[0] + 0.05 * (law.working_range[0] - law.reachable[0])
+    moves = (memductance > floor) & (aged < memductance)
+    handle.store(flux_at(law, aged.clamp(min=floor)).where(moves, flux))
 
 
 @torch.no_grad()
 def compensate_drift(net: M) -> M:
-    """Scale each layer's gain so that its outputs are as large as they were after the write.
+    """Scale each layer's outputs to the size that they had when it was written or last learnt.
 
     As on real chips, each column is driven alone, and the mean absolute output is measured, with
     read noise but without converters. That undoes what all cells have lost, and not their spread.
+    The factor shows in the layer's ``gain``, but acts after an ADC, whose range in amperes stays.
     In place; a new write or a refresh takes it back. Returns ``net``.
     """
-    for handle in _drifting(net):
-        layer, fresh = handle.layer, handle.hardware.fresh
-        if fresh is None and layer.age is not None and layer.age.any() and layer.target is not None:
-            # Nothing was measured before time passed, as in a checkpoint of format 1.
-            aimed = handle.crossbar().row_difference(layer.target.double() * layer.switches, 0)
-            handle.refit(fresh=(fresh := (float(aimed.abs().mean()), float(layer.gain))))
-        if fresh is not None and (now := _mean_output(handle)):
-            handle.store(gain=float(layer.gain) * fresh[0] / now)
+    drifting = _drifting(net)
+    with AllOrNothing(net):
+        for handle in drifting:
+            _compensate(handle)
     return net
 
 
-def _mean_output(handle: Handle) -> float:
-    crossbar = handle.crossbar()
-    rows = crossbar.effective()
-    if spread := handle.flaws.read_noise:
-        rows = rows * (1 + spread * handle.hardware.noise("drift compensation").normal(rows))
-    return float(crossbar.row_difference(rows, 0).abs().mean())
+def _compensate(handle: Handle) -> None:
+    layer, fresh = handle.layer, handle.hardware.fresh
+    if fresh is None and layer.age is not None and layer.age.any() and layer.target is not None:
+        # Nothing was measured before time passed, as in a checkpoint of format 1.
+        aimed = handle.crossbar().row_difference(layer.target.double() * layer.switches, 0)
+        fresh = float(aimed.abs().mean()), float(layer.gain)
+    if fresh is not None and fresh[0] and (now := mean_output(handle)):
+        handle.store(gain=float(layer.gain) * fresh[0] / now)
+        handle.refit(fresh=fresh, compensation=float(layer.gain) / fresh[1])
 
 
 def age_of(net: nn.Module) -> float:

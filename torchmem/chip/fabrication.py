@@ -16,6 +16,7 @@ from torchmem.errors import AccuracyWarning
 from torchmem.memristors.base import flux_at
 from torchmem.memristors.switching import switches
 from torchmem.nn.handle import Handle, handles_of
+from torchmem.nn.state.undo import AllOrNothing
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -41,13 +42,14 @@ def set_imperfections(net: M, imperfections: Imperfections, seed: int | None = N
             "so; program it again, or redraw a network that was converted with write=False",
             AccuracyWarning,
         )
-    for number, handle in enumerate(handles):
-        fabricate(handle, imperfections, seed, number)
-        if imperfections.levels:  # a chip with levels holds nothing else
-            law = handle.layer.memristor
-            held = law.memductance(handle.layer.flux.double())
-            handle.store(flux_at(law, nearest_levels(held, law, imperfections.levels)))
-        show_statistics(handle)
+    with AllOrNothing(net):
+        for number, handle in enumerate(handles):
+            fabricate(handle, imperfections, seed, number)
+            if imperfections.levels:  # a chip with levels holds nothing else
+                law = handle.layer.memristor
+                held = law.memductance(handle.layer.flux.double())
+                handle.store(flux_at(law, nearest_levels(held, law, imperfections.levels)))
+            show_statistics(handle)
     return net
 
 

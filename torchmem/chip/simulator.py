@@ -25,6 +25,7 @@ from torchmem.nn.circuits.wiring import Member, Wiring
 from torchmem.nn.handle import Handle
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.sequential import circuits_of
+from torchmem.nn.state.undo import AllOrNothing
 
 # Feedback corrects what a write pulse misses, but a read has nothing to correct it.
 _PULSE = Tolerance(relative=1e-7, absolute=1e-9)
@@ -134,8 +135,9 @@ class SimulatedChip:
 
     def store(self) -> None:
         """Put the chip's fluxes into the network's buffers."""
-        for change in self.changes():
-            change()
+        with AllOrNothing(*(array.layer for array in self._arrays)):
+            for change in self.changes():
+                change()
 
     def changes(self) -> list[Callable[[], None]]:
         """What ``store`` does, as steps that hold on to no more than the network will."""
@@ -281,22 +283,23 @@ def crossbars_of(chip: SimulatedChip) -> list[Crossbar]:
     return [array.crossbar for array in chip._each_array()]
 
 
-def store_moved(chip: SimulatedChip) -> list[Crossbar]:
-    """``chip.store``, but fast if little has moved. Returns each layer's new crossbar.
+def store_moved(chip: SimulatedChip) -> list[tuple[Crossbar, Tensor | None]]:
+    """``chip.store``, but fast if little has moved.
 
-    The network must be as it was when the chip was made.
+    The network must be as it was when the chip was made. Returns each layer's new crossbar, and
+    the flat indices of the cells that have moved, if they are few.
     """
-    crossbars = []
+    found = []
     for array in chip._each_array():
-        handle, crossbar = Handle("", array.layer), array.crossbar
+        handle, crossbar, cells = Handle("", array.layer), array.crossbar, None
         if array.moved is None:
             _store(array.layer, array.stored_flux(), array.pulsed)
             crossbar = handle.crossbar()
-        elif array.moved and len(cells := torch.cat(array.moved)):
+        elif len(cells := torch.cat([array.flux.new_empty(0, dtype=torch.long), *array.moved])):
             crossbar = handle.store_cells(crossbar, cells, array.flux.take(cells))
             _store(array.layer, None, array.pulsed)
-        crossbars.append(crossbar)
-    return crossbars
+        found.append((crossbar, cells))
+    return found
 
 
 def _store(layer: CrossbarLayer, flux: Tensor | None, pulsed: Tensor | None) -> None:

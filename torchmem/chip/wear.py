@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmem import _progress
+from torchmem.chip.reference import note_size
 from torchmem.circuit.network import Circuit
 from torchmem.dynamics.disturb import disturb, no_gain
 from torchmem.memristors.switching import switches
@@ -18,17 +19,18 @@ from torchmem.nn.circuits.wiring import Call
 from torchmem.nn.handle import Handle
 from torchmem.nn.interop.inputs import Batch, batches, may_be_time_first
 from torchmem.nn.layer import CrossbarLayer, crossbar_layers
+from torchmem.nn.state.undo import AllOrNothing
 
-Gains = dict[tuple[CrossbarLayer, int], Tensor]
-"""The flux that each layer, or group of a convolution, has gained: see ``dynamics.disturb``."""
+LeftFlux = dict[tuple[CrossbarLayer, int], Tensor]
+"""The flux left in each layer, or group of a convolution: see ``dynamics.disturb``."""
 
 
-def gains_of(call: Call, circuit: Circuit, gains: Gains) -> list[Tensor]:
-    """The entries of ``gains`` for the stages of ``call``, added as zeros where missing."""
+def left_in(call: Call, circuit: Circuit, fluxes: LeftFlux) -> list[Tensor]:
+    """The entries of ``fluxes`` for the stages of ``call``, added as zeros where missing."""
     keys = [(member.layer, call.group) for member in call.wiring.members]
-    if not gains.keys() >= set(keys):
-        gains |= dict(zip(keys, no_gain(circuit), strict=True)) | gains
-    return [gains[key] for key in keys]
+    if not fluxes.keys() >= set(keys):
+        fluxes |= dict(zip(keys, no_gain(circuit), strict=True)) | fluxes
+    return [fluxes[key] for key in keys]
 
 
 def precise_circuit(call: Call) -> Circuit:
@@ -42,17 +44,19 @@ def precise_circuit(call: Call) -> Circuit:
     return replace(circuit, solver=replace(solver, **unset))
 
 
-def keep(gains: Gains) -> None:
-    """Add ``gains`` to the fluxes of the closed memristors."""
-    crossbars = {layer: Handle("", layer).crossbar() for layer, _ in gains}
+def keep(left: LeftFlux) -> None:
+    """Add ``left`` to the fluxes of the closed memristors."""
+    crossbars = {layer: Handle("", layer).crossbar() for layer, _ in left}
     fluxes = {layer: layer.flux.to(torch.float64, copy=True).contiguous() for layer in crossbars}
-    for (layer, group), gained in gains.items():
+    for (layer, group), more in left.items():
         crossbar = crossbars[layer]
         closed = crossbar.group_rows(crossbar.switches, group)
-        moved = gained[0].expand(closed.shape[:2].numel(), -1).reshape(closed.shape)
+        moved = more[0].expand(closed.shape[:2].numel(), -1).reshape(closed.shape)
         crossbar.group_rows(fluxes[layer], group).add_(moved * closed)
-    for layer, flux in fluxes.items():
-        Handle("", layer).store(flux.clamp(0, 1) if switches(layer.memristor) else flux)
+    with AllOrNothing(*fluxes):
+        for layer, flux in fluxes.items():
+            note_size(handle := Handle("", layer))
+            handle.store(flux.clamp(0, 1) if switches(layer.memristor) else flux)
 
 
 def checked_batches(net: nn.Module, x: Any) -> list[Batch]:
@@ -86,7 +90,7 @@ def stream(net: nn.Module, x: Any) -> Any:
     for each call, except that a tuple or dict gives the output of its one call.
     """
     crossbar_layers(net)
-    gains: Gains = {}
+    fluxes: LeftFlux = {}
     warned = False
     circuits: dict[tuple[CrossbarLayer, int], tuple[Circuit, bool]] = {}
 
@@ -98,11 +102,11 @@ def stream(net: nn.Module, x: Any) -> Any:
             circuits[key] = circuit, not circuit.retraces
         circuit, stays = circuits[key]
         warned = warned or call.wiring.check_voltages(circuit, call.samples.double())
-        gained, rows = gains_of(call, circuit, gains), []
+        so_far, rows = left_in(call, circuit, fluxes), []
         for sample in call.samples.double().split(1):
-            drives, left = disturb(circuit, sample, gained)
+            drives, left = disturb(circuit, sample, so_far)
             rows.append(drives)
-            for total, flux in zip(gained, left, strict=True) if stays else ():
+            for total, flux in zip(so_far, left, strict=True) if stays else ():
                 total += flux
         return [torch.cat(drives) for drives in zip(*rows, strict=True)]
 
@@ -111,7 +115,7 @@ def stream(net: nn.Module, x: Any) -> Any:
     samples = found if whole else [one for batch in found for one in _one_by_one(net, batch)]
     label = "streaming (lifetime extrapolates this faster)"
     outputs = _progress.mapped(lambda one: run_intercepted(net, one, in_order), samples, label)
-    keep(gains)
+    keep(fluxes)
     if whole:
         return outputs[0]
     shapes = {y.shape[1:] if isinstance(y, Tensor) and y.ndim else None for y in outputs}

@@ -193,11 +193,11 @@ class Handle:
         self.store(flux, layout.switches, layout.gain, layout.digital_bias)
         self.remember(layout.memductance)
 
-    def aim_at(self, cells: Tensor | slice, targets: Tensor) -> None:
-        """Change the targets at these flat indices, if it keeps any."""
+    def aim_at(self, cells: Tensor | None, targets: Tensor) -> None:
+        """Change the targets at these flat indices, or all, if it keeps any."""
         if (kept := self.layer.target) is not None:
-            with torch.inference_mode(kept.is_inference()), torch.no_grad():
-                kept.view(-1)[cells] = targets.to(kept.dtype)
+            changed = snapshot.private_copy(targets.to(kept) if cells is None else kept)
+            self.layer.target = changed if cells is None else changed.put_(cells, targets.to(kept))
 
     def remember(
         self, targets: Tensor | None, faults: Tensor | None = None, last: LastWrite | None = None

@@ -1,15 +1,15 @@
-"""Writing all circuits of a network, which changes it only if every one of them succeeds."""
+"""Writing all circuits of a network."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from itertools import chain
 
 import torch
 
 from torchmem import _checks
 from torchmem.chip.drawing import check_drawable, new_write
+from torchmem.chip.reference import renew
 from torchmem.chip.simulator import SimulatedChip
 from torchmem.chip.terminals import Terminals
 from torchmem.errors import AccuracyWarning, WriteError
@@ -34,25 +34,19 @@ def write_network(
     *,
     keep_gains: bool,
     whole_layers: bool = True,
-    atomic: bool = True,
 ) -> WriteReport:
-    """Algorithm 4 on each circuit.
+    """Algorithm 4 on each circuit, which changes as soon as it is done.
 
     A write needs many times the memory of its weights. So the writers, which ``writer_for`` makes
-    from a layer's number, exist for one circuit at a time.
-
-    Args:
-        whole_layers: Whether each layer gets the switches, gain and record of this write.
-        atomic: False changes each circuit as soon as it is done, for a network that would be
-            thrown away after a failure.
+    from a layer's number, exist for one circuit at a time. With ``whole_layers``, each layer gets
+    the switches, gain and record of this write.
     """
     reports: list[LayerReport] = []
-    changes: list[Callable[[], None]] = []
     layers, lost = sum(len(wiring.members) for wiring in circuits), 0
     for wiring in circuits:
         writers = [writer_for(len(reports) + at) for at in range(len(wiring.members))]
         try:
-            changes += _write_circuit(wiring, writers, terminals, keep_gains)
+            _write_circuit(wiring, writers, terminals, keep_gains)
         except WriteError as error:
             unwritten = map(writer_for, range(len(reports) + len(writers), layers))
             error.report = WriteReport((*reports, *(w.report() for w in chain(writers, unwritten))))
@@ -60,28 +54,28 @@ def write_network(
         for member, writer in zip(wiring.members, writers, strict=True):
             reports.append(writer.report())
             lost += int(writer.blocked.count_nonzero())
-            changes += _records(member, writer, reports[-1]) if whole_layers else []
-        while changes and not atomic:
-            changes.pop(0)()
+            if whole_layers:
+                _record(member, writer, reports[-1])
     if lost:
         _checks.warn(
             f"{lost} memristors are stuck or cannot reach their targets; the report's layers list "
             "them. program(model) makes up for such cells",
             AccuracyWarning,
         )
-    for change in changes:
-        change()
     return WriteReport(tuple(reports))
 
 
 def _write_circuit(
     wiring: Wiring, writers: Sequence[LayerWriter], terminals: Terminals | None, keep_gains: bool
-) -> list[Callable[[], None]]:
-    """Returns what makes the network's own fluxes follow."""
+) -> None:
     if not (due := [writer for writer in writers if type(writer) is not LayerWriter]):
-        return []
+        return
     if wiring.members[0].hardware.statistics is not None and terminals is None:
-        return [_draw(*pair) for pair in zip(wiring.members, writers, strict=True)]
+        # It gets no pulse, and its report has the errors that were drawn.
+        for member, writer in zip(wiring.members, writers, strict=True):
+            check_drawable(member, writer.settings.datasheet.instrument, compensate_wires=False)
+            writer.errors = new_write(member, writer.targets)
+        return
     chip = SimulatedChip(wiring) if terminals is None else terminals
     bench = writing_bench(chip, due[0].settings, keep_gains)
     warn_of_large_alpha(bench, [writer.settings for writer in due])
@@ -89,17 +83,12 @@ def _write_circuit(
         verify_circuit(bench, due)
     else:
         write_circuit(bench, due)
-    return chip.changes() if terminals is None and isinstance(chip, SimulatedChip) else []
+    if terminals is None and isinstance(chip, SimulatedChip):
+        for change in chip.changes():
+            change()
 
 
-def _draw(member: Member, writer: LayerWriter) -> Callable[[], None]:
-    """A chip of measured statistics gets no pulse. Its report has the errors that were drawn."""
-    check_drawable(member, writer.settings.datasheet.instrument, compensate_wires=False)
-    writer.errors, change = new_write(member, writer.targets)
-    return change
-
-
-def _records(member: Member, writer: LayerWriter, done: LayerReport) -> list[Callable[[], None]]:
+def _record(member: Member, writer: LayerWriter, done: LayerReport) -> None:
     pulses = int(done.pulses.sum(dtype=torch.int64))
     instrument = writer.settings.datasheet.instrument
     cost = done.reads, done.cells, None if instrument is None else repr(instrument)
@@ -107,11 +96,10 @@ def _records(member: Member, writer: LayerWriter, done: LayerReport) -> list[Cal
     drawn = member.hardware.statistics is not None
     keeps = member.layer.imperfections is not None
     targets = writer.attainable_targets().to(done.errors.dtype) if keeps else None
-    return [
-        partial(member.store, None, writer.switches, writer.gain, writer.digital_bias),
-        partial(member.refit, fresh=None),
-        partial(member.remember, targets, writer.faults, None if drawn else last),
-    ]
+    fresh = member.hardware.fresh  # compensate_drift may have raised the gain since
+    member.store(None, writer.switches, writer.gain or (fresh and fresh[1]), writer.digital_bias)
+    member.remember(targets, writer.faults, None if drawn else last)
+    renew(member)
 
 
 def warn_of_large_alpha(bench: Bench, layers: Sequence[LayerSettings]) -> None:

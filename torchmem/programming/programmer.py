@@ -19,6 +19,7 @@ from torchmem.circuit.mapping import Layout
 from torchmem.memristors.base import reaches
 from torchmem.nn.circuits.wiring import Member, Wiring
 from torchmem.nn.sequential import circuits_of
+from torchmem.nn.state.undo import AllOrNothing
 from torchmem.programming import tasks
 from torchmem.programming.algorithms.bench import Bench
 from torchmem.programming.algorithms.column_reads import read_columns
@@ -39,8 +40,8 @@ from torchmem.programming.wire_compensation import check_compensable
 class Programmer:
     """Reads and writes the memristors of a network, knowing them only by measured currents.
 
-    Layers are numbered from 0 over the network's crossbars. A call that fails leaves the network
-    as it was.
+    Layers are numbered from 0 over the network's crossbars. A call that fails or is interrupted
+    leaves the network as it was.
 
     Args:
         net: Any module with memristive layers.
@@ -142,10 +143,11 @@ class Programmer:
                 terminals through the wires' resistance, are the model's.
             history: Whether the report keeps every pulse of every cell.
         """
-        return self._program(model, gain, compensate_wires, history, atomic=True)
+        with AllOrNothing(self.net):
+            return self._program(model, gain, compensate_wires, history)
 
     def _program(
-        self, model: nn.Module, gain: Any, compensate_wires: bool, history: bool, atomic: bool
+        self, model: nn.Module, gain: Any, compensate_wires: bool, history: bool
     ) -> WriteReport:
         circuits, members = self._circuits()
         gains = per_layer("gain", gain, len(members))
@@ -174,12 +176,12 @@ class Programmer:
             layout = kept.pop(at) if at in kept else layout_of(at)
             return tasks.Weights(layers[at], layout, history, lay_out)
 
-        return self._write(circuits, writer_for, cells, keep_gains=False, atomic=atomic)
+        return self._write(circuits, writer_for, cells, keep_gains=False)
 
     def write(self, memductances: Sequence[Any], *, history: bool = False) -> WriteReport:
         """Algorithm 4: steer every memristor to its target, given as a matrix per layer.
 
-        Switches and gains stay as they are.
+        Switches and gains stay as they are, except that ``compensate_drift`` is taken back.
         """
         circuits, members = self._circuits()
         targets = checked_memductances(members, memductances)
@@ -188,13 +190,15 @@ class Programmer:
         def writer_for(at: int) -> LayerWriter:
             return tasks.EveryCell(layers[at], targets[at], history)
 
-        return self._write(circuits, writer_for, sum(map(torch.numel, targets)), keep_gains=True)
+        cells = sum(map(torch.numel, targets))
+        with AllOrNothing(self.net):
+            return self._write(circuits, writer_for, cells, keep_gains=True)
 
     def refresh(self, *, history: bool = False) -> WriteReport:
         """Rewrite the memristors that have moved from their targets, and those that this moves.
 
-        For a network with imperfections, which keeps its targets. Without an ``epsilon``, that of
-        the last write holds.
+        For a network with imperfections, whose targets are what was last written or learnt. Without
+        an ``epsilon``, that of the last write holds.
         """
         circuits, members = self._circuits()
         last = [member.last_write.epsilon if member.last_write else None for member in members]
@@ -210,13 +214,11 @@ class Programmer:
             layer = members[at].layer
             assert layer.target is not None
             targets, switches = layer.target.double(), layer.switches.bool()
-            writer = tasks.MovedCells(layers[at], targets, history, switches, layer.faults)
-            if fresh := members[at].hardware.fresh:  # compensate_drift may have raised it since
-                writer.gain = fresh[1]
-            return writer
+            return tasks.MovedCells(layers[at], targets, history, switches, layer.faults)
 
         cells = sum(int(member.layer.switches.count_nonzero()) for member in members)
-        return self._write(circuits, writer_for, cells, keep_gains=False)
+        with AllOrNothing(self.net):
+            return self._write(circuits, writer_for, cells, keep_gains=False)
 
     @torch.no_grad()
     def write_cell(
@@ -244,7 +246,7 @@ class Programmer:
             raise unreachable(member, (row, column), target)
         if member.hardware.statistics is not None:
             raise ValueError(f"{member.label} is drawn from statistics as a whole; use write()")
-        target = float(value := on_levels(member, value))
+        value = on_levels(member, value)
 
         def writer_for(at: int) -> LayerWriter:
             targets = value.expand(members[at].shape)
@@ -252,12 +254,12 @@ class Programmer:
                 return tasks.OneCell(own, targets, history, paths, own=path is not None)
             return LayerWriter(layers[at], targets, history)
 
-        report = write_network(
-            circuits, writer_for, self._terminals, keep_gains=True, whole_layers=False
-        )
-        if member.layer.target is not None and report.converged:
-            member.layer.target = member.layer.target.clone()
-            member.layer.target[row, column] = target
+        with AllOrNothing(self.net):
+            report = write_network(
+                circuits, writer_for, self._terminals, keep_gains=True, whole_layers=False
+            )
+            if report.converged:
+                member.aim_at(paths.cells(own.layer, member.shape[1]), value[None])
         return report
 
     @torch.no_grad()
@@ -332,7 +334,6 @@ class Programmer:
         cells: int,
         *,
         keep_gains: bool,
-        atomic: bool = True,
     ) -> WriteReport:
         """``write_network``, with a progress bar over so many ``cells``."""
 
@@ -343,14 +344,12 @@ class Programmer:
 
         # The bar counts first passes. Making up for faults and wires shows as its running clock.
         with self._bar("writing", cells) as bar, _progress.task(None):
-            return write_network(
-                circuits, with_bar, self._terminals, keep_gains=keep_gains, atomic=atomic
-            )
+            return write_network(circuits, with_bar, self._terminals, keep_gains=keep_gains)
 
 
 def program_new(programmer: Programmer, model: nn.Module, compensate_wires: bool) -> None:
     """``program`` in less memory, for a network that nobody will see if it fails."""
-    programmer._program(model, None, compensate_wires, history=False, atomic=False)
+    programmer._program(model, None, compensate_wires, history=False)
 
 
 def _read_all(bench: Bench, kind: str, repeats: int, progress: Progress) -> Readout:

@@ -10,7 +10,7 @@ from torchmem._table import table
 
 
 @dataclass(frozen=True)
-class LayerCost:
+class LayerTrainingCost:
     """One layer's part of a ``TrainingCost``.
 
     Attributes:
@@ -31,7 +31,7 @@ class TrainingCost:
     """The pulses and reads of all steps so far. ``torchmem.cost`` gives that of a forward pass."""
 
     steps: int
-    layers: tuple[LayerCost, ...]
+    layers: tuple[LayerTrainingCost, ...]
 
     @property
     def pulses(self) -> int:

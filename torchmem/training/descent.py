@@ -12,7 +12,7 @@ from torchmem.memristors.switching import switches
 from torchmem.nn.circuits.gradients import Product
 from torchmem.nn.circuits.wiring import Wiring
 from torchmem.programming.learning.outer import Descent
-from torchmem.training.pupil import Pupil
+from torchmem.training.learning_layer import LearningLayer
 
 _OTHERWISE = "use update='mixed'"
 _MISMATCH = 1e-3  # between a gradient and its products, beyond which rounding is not the cause
@@ -38,11 +38,11 @@ def check_circuit(wiring: Wiring) -> None:
         )
 
 
-def rates_of(pupil: Pupil, groups: Sequence[dict[str, Any]]) -> dict[str, float]:
+def rates_of(learner: LearningLayer, groups: Sequence[dict[str, Any]]) -> dict[str, float]:
     """What each parameter on the crossbar moves by for each unit of its gradient."""
     rates = {}
-    for name, parameter in pupil.shadow.parameters.items():
-        for group in groups if name == "weight" or pupil.handle.has_bias else ():
+    for name, parameter in learner.lent.parameters.items():
+        for group in groups if name == "weight" or learner.handle.has_bias else ():
             if any(parameter is other for other in group["params"]):
                 for option in (key for key in ("momentum", "weight_decay") if group[key]):
                     raise ValueError(
@@ -53,19 +53,19 @@ def rates_of(pupil: Pupil, groups: Sequence[dict[str, Any]]) -> dict[str, float]
     return rates
 
 
-def descent_of(pupil: Pupil, groups: Sequence[dict[str, Any]]) -> Descent | None:
+def descent_of(learner: LearningLayer, groups: Sequence[dict[str, Any]]) -> Descent | None:
     """The step that SGD is about to make. A gradient may have been scaled, as by clipping."""
-    shadow, handle = pupil.shadow, pupil.handle
+    lent, handle = learner.lent, learner.handle
     outputs, (_, columns) = handle.weight_shape[0], handle.shape
-    steps, products = shadow.weight.new_zeros(outputs, columns), list(shadow.products or ())
+    steps, products = lent.weight.new_zeros(outputs, columns), list(lent.products or ())
     sums, inputs = torch.zeros_like(steps), columns - handle.has_bias
     for product in products:
         rows = sums.chunk(handle.tiling.groups)[product.group]
         rows[:, :inputs] += product.errors.T @ product.inputs
         rows[:, inputs:] += product.errors.sum(0)[:, None]
     rates = dict.fromkeys(("weight", "bias"), 0.0)
-    for name, rate in rates_of(pupil, groups).items():
-        gradient = shadow.parameters[name].grad
+    for name, rate in rates_of(learner, groups).items():
+        gradient = lent.parameters[name].grad
         if gradient is not None and gradient.any():
             part = slice(None, inputs) if name == "weight" else slice(inputs, None)
             gradient = gradient.reshape(outputs, -1)

@@ -12,24 +12,34 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torchmem import _checks
+from torchmem._former_names import renamed
 from torchmem._tensors import is_finite
+from torchmem.chip.reference import Learnt
 from torchmem.errors import CheckpointError
 from torchmem.memristors.base import identity_of
 from torchmem.nn.circuits.gradients import excuse, lend_parameters, lent_parameters
 from torchmem.nn.circuits.wiring import Wiring
-from torchmem.nn.handle import handles_of
+from torchmem.nn.handle import Handle, handles_of
 from torchmem.nn.interop.opaque import opaque
 from torchmem.nn.sequential import circuits_of, members_of
+from torchmem.nn.state.undo import AllOrNothing
 from torchmem.programming.datasheet import Datasheet
-from torchmem.programming.learning.scale import Scale
+from torchmem.programming.learning.settings import StepSettings
 from torchmem.programming.settings import per_layer
 from torchmem.training import descent
 from torchmem.training.bill import TrainingCost
-from torchmem.training.lesson import Lesson
-from torchmem.training.pupil import Pupil, refuse_replicas
+from torchmem.training.circuit_step import CircuitStep
+from torchmem.training.learning_layer import LearningLayer, refuse_replicas
 
 UPDATES = ("mixed", "verified", "outer")
 FORMAT = 1
+
+
+def _of_the_inner_optimiser(name: str) -> Any:
+    return property(
+        lambda self: getattr(self._stepper, name),
+        lambda self, value: setattr(self._stepper, name, value),
+    )
 
 
 class ChipOptimizer(Optimizer):
@@ -56,6 +66,10 @@ class ChipOptimizer(Optimizer):
         options: For ``optimizer``, such as ``lr``.
     """
 
+    defaults = _of_the_inner_optimiser("defaults")
+    state = _of_the_inner_optimiser("state")
+    param_groups = _of_the_inner_optimiser("param_groups")
+
     def __init__(
         self,
         net: nn.Module,
@@ -75,19 +89,21 @@ class ChipOptimizer(Optimizer):
         self._steps_made, self._setups = 0, dict[nn.Module, tuple[object, object]]()
         before = [lent_parameters(layer) for layer in layers]
         with torch.inference_mode(False):
-            self._pupils = {m.layer: Pupil(m, update == "outer", grow) for m in members_of(net)}
+            self._learners = {
+                m.layer: LearningLayer(m, update == "outer", grow) for m in members_of(net)
+            }
             try:
-                for layer, pupil in self._pupils.items():
-                    lend_parameters(layer, pupil.shadow)
+                for layer, learner in self._learners.items():
+                    lend_parameters(layer, learner.lent)
                 chosen = net.parameters() if params is None else params(net)
                 self._stepper = self._checked(optimizer(chosen, **options))
-                self._choose_pupils()
+                self._choose_learners()
                 self._prepare()
             finally:
                 for layer in layers:
                     lend_parameters(layer, None)
-                for layer, shadow in zip(layers, before, strict=True):
-                    lend_parameters(layer, shadow)
+                for layer, lent in zip(layers, before, strict=True):
+                    lend_parameters(layer, lent)
         self._take_over()
 
     def _checked(self, inner: Optimizer) -> Optimizer:
@@ -101,27 +117,27 @@ class ChipOptimizer(Optimizer):
                     f"update='outer' is plain SGD, so it needs torch.optim.SGD, got "
                     f"{type(inner).__name__}; for other optimisers use update='mixed'"
                 )
-            for pupil in self._pupils.values():
-                descent.rates_of(pupil, inner.param_groups)
+            for learner in self._learners.values():
+                descent.rates_of(learner, inner.param_groups)
         return inner
 
-    def _choose_pupils(self) -> None:
+    def _choose_learners(self) -> None:
         """Keep the circuits that learn. A layer that does not is still put back after a pulse."""
         chosen = set(self._trained())
         for wiring in circuits_of(self.net):
-            pupils = [self._pupils[member.layer] for member in wiring.members]
-            for pupil in pupils:
-                pupil.freeze_all_but(chosen)
-            if all(chosen.isdisjoint(pupil.shadow.parameters.values()) for pupil in pupils):
+            learners = [self._learners[member.layer] for member in wiring.members]
+            for learner in learners:
+                learner.freeze_all_but(chosen)
+            if all(chosen.isdisjoint(learner.lent.parameters.values()) for learner in learners):
                 for member in wiring.members:
-                    del self._pupils[member.layer]
-        if not self._pupils:
+                    del self._learners[member.layer]
+        if not self._learners:
             raise ValueError(
                 "params gave no parameter of a crossbar; take them from the network that it is "
                 "called with, as in params=lambda net: net.head.parameters()"
             )
-        lent = (p for pupil in self._pupils.values() for p in pupil.shadow.parameters.values())
-        if not any(parameter.requires_grad for parameter in lent):
+        taken = (p for learner in self._learners.values() for p in learner.lent.parameters.values())
+        if not any(parameter.requires_grad for parameter in taken):
             _checks.warn(
                 "no crossbar will learn, as their layers were frozen in the digital model; call "
                 "net.requires_grad_() now that the optimiser is made"
@@ -129,18 +145,16 @@ class ChipOptimizer(Optimizer):
 
     def _take_over(self) -> None:
         """Lend the layers their parameters, for as long as this optimiser lives."""
-        self._share()
+        super().__setstate__({})  # for torch's hooks
+        self._learnt = Learnt()
         for layer in self._epsilons:
             excuse(layer)
-        for layer, pupil in self._pupils.items():
-            lend_parameters(layer, pupil.shadow)
-        lent = [(weakref.ref(layer), weakref.ref(p.shadow)) for layer, p in self._pupils.items()]
-        weakref.finalize(self, _take_back, lent)
-
-    def _share(self) -> None:
-        """Schedulers change ``param_groups``, so these are the inner optimiser's own objects."""
-        shared = ("defaults", "state", "param_groups")
-        super().__setstate__({name: getattr(self._stepper, name) for name in shared})
+        for layer, learner in self._learners.items():
+            lend_parameters(layer, learner.lent)
+        loans = [
+            (weakref.ref(layer), weakref.ref(one.lent)) for layer, one in self._learners.items()
+        ]
+        weakref.finalize(self, _take_back, loans)
 
     def _trained(self) -> list[Tensor]:
         return [p for group in self._stepper.param_groups for p in group["params"]]
@@ -149,83 +163,94 @@ class ChipOptimizer(Optimizer):
     def cost(self) -> TrainingCost:
         """The pulses, reads, chip time and energy of the training so far."""
         return TrainingCost(
-            self._steps_made, tuple(pupil.cost() for pupil in self._pupils.values())
+            self._steps_made, tuple(learner.cost() for learner in self._learners.values())
         )
 
     @opaque
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Make the inner optimiser's step, and send it to the chip. Returns what that returns.
 
+        A step that fails or is interrupted leaves the chip as it was, and drops the unsent steps.
+
         Raises:
             ValueError: If a gradient is NaN or infinite. Nothing has changed then.
         """
-        loss, lessons = self._look(closure)
-        outer = self._pupils.values() if self.update == "outer" else ()
+        loss, circuits = self._look(closure)
+        outer = self._learners.values() if self.update == "outer" else ()
         with self._in_full_precision():
-            descents = {pupil: descent.descent_of(pupil, self.param_groups) for pupil in outer}
-            for lesson in lessons:
-                lesson.descend(descents)
+            descents = {one: descent.descent_of(one, self.param_groups) for one in outer}
         calls = 0
 
         def evaluate() -> Any:
             """An optimiser such as L-BFGS tries several weights, and each must be on the chip."""
-            nonlocal calls, loss, lessons
+            nonlocal calls, loss, circuits
             if (calls := calls + 1) > 1:
-                self._send(lessons, {})
-                loss, lessons = self._look(closure)
+                self._send(circuits, {})
+                loss, circuits = self._look(closure)
             return loss
 
-        result = self._stepper.step() if closure is None else self._stepper.step(evaluate)
-        self._send(lessons, descents)
+        try:
+            with AllOrNothing(*self._epsilons):
+                with self._in_full_precision():
+                    for circuit in circuits:
+                        circuit.descend(descents)
+                result = self._stepper.step() if closure is None else self._stepper.step(evaluate)
+                self._send(circuits, descents)
+                for learner in self._learners.values():
+                    if learner.headroom is not None:
+                        learner.headroom.widen()
+        except BaseException:  # the ledgers have run ahead of the network
+            for learner in self._learners.values():
+                learner.start_over()
+            raise
         self._steps_made += 1
-        for pupil in self._pupils.values():
-            if pupil.headroom is not None:
-                pupil.headroom.widen()
-        for lesson in lessons:
-            lesson.warn()
+        for circuit in circuits:
+            circuit.warn()
         return result
 
-    def _look(self, closure: Callable[[], Any] | None) -> tuple[Any, list[Lesson]]:
+    def _look(self, closure: Callable[[], Any] | None) -> tuple[Any, list[CircuitStep]]:
         """The loss, and the circuits as the closure leaves them: it may age or write the chip."""
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        lessons = self._prepare()
+        circuits = self._prepare()
         for parameter in self._trained():
             if (gradient := parameter.grad) is not None:
                 values = gradient.coalesce().values() if gradient.is_sparse else gradient
                 self._check_finite(parameter, values, "the gradient of {}")
-        return loss, lessons
+        return loss, circuits
 
     @contextmanager
     def _in_full_precision(self) -> Iterator[None]:
         """The chip's physics is no part of a graph, and no business of the caller's autocast."""
-        device = next(iter(self._pupils)).gain.device.type
+        device = next(iter(self._learners)).gain.device.type
         with torch.no_grad(), torch.autocast(device, enabled=False):
             yield
 
-    def _prepare(self) -> list[Lesson]:
+    def _prepare(self) -> list[CircuitStep]:
         """The circuits that learn, as they are now, with their ledgers up to date."""
-        for layer, pupil in self._pupils.items():
-            if lent_parameters(layer) is not pupil.shadow:
+        for layer, learner in self._learners.items():
+            if lent_parameters(layer) is not learner.lent:
                 raise RuntimeError(
-                    f"a newer ChipOptimizer has taken over {pupil.handle.label}; step that one"
+                    f"a newer ChipOptimizer has taken over {learner.handle.label}; step that one"
                 )
-        lessons = []
+        circuits = []
         for wiring in circuits_of(self.net):
-            pupils = [self._pupils[m.layer] for m in wiring.members if m.layer in self._pupils]
-            if 0 < len(pupils) < len(wiring.members):
+            learners = [
+                self._learners[m.layer] for m in wiring.members if m.layer in self._learners
+            ]
+            if 0 < len(learners) < len(wiring.members):
                 raise RuntimeError(
-                    f"the circuit of {pupils[0].handle.label} has other layers than it had; make "
+                    f"the circuit of {learners[0].handle.label} has other layers than it had; make "
                     "a new ChipOptimizer"
                 )
-            if pupils:
+            if learners:
                 with self._in_full_precision():
-                    self._set_up(wiring, pupils)
-                    lessons.append(Lesson(wiring, pupils))
-                    lessons[-1].catch_up()
-        return lessons
+                    self._set_up(wiring, learners)
+                    circuits.append(CircuitStep(wiring, learners))
+                    circuits[-1].catch_up()
+        return circuits
 
-    def _set_up(self, wiring: Wiring, pupils: Sequence[Pupil]) -> None:
+    def _set_up(self, wiring: Wiring, learners: Sequence[LearningLayer]) -> None:
         first, setup = wiring.members[0].layer, _setup_of(wiring)
         if (known := self._setups.get(first)) == setup:
             return
@@ -238,40 +263,37 @@ class ChipOptimizer(Optimizer):
         if self.update == "outer":
             descent.check_circuit(wiring)
         datasheet, verified = Datasheet.of(wiring), self.update == "verified"
-        for at, (member, pupil) in enumerate(zip(wiring.members, pupils, strict=True)):
-            scale = Scale.of(datasheet, at, self._epsilons[member.layer], verified)
-            pupil.open_ledger(scale, other_cells=known is not None and known[0] != setup[0])
+        for at, (member, learner) in enumerate(zip(wiring.members, learners, strict=True)):
+            settings = StepSettings.of(datasheet, at, self._epsilons[member.layer], verified)
+            learner.open_ledger(settings, other_cells=known is not None and known[0] != setup[0])
         self._setups[first] = setup
 
     def _check_finite(self, parameter: Tensor, values: Tensor, what: str) -> None:
         if is_finite(values) or values.isfinite().all():
             return
-        for pupil in self._pupils.values():
-            pupil.turn_back()
+        for learner in self._learners.values():
+            learner.turn_back()
         names = (repr(name) for name, p in self.net.named_parameters() if p is parameter)
         subject = what.format(next(names, "a parameter"))
         raise ValueError(f"{subject} is NaN or infinite, so no pulse was sent")
 
-    def _send(self, lessons: Sequence[Lesson], descents: dict[Pupil, Any]) -> None:
-        for pupil in self._pupils.values():
-            for parameter in pupil.shadow.parameters.values():
+    def _send(self, circuits: Sequence[CircuitStep], descents: dict[LearningLayer, Any]) -> None:
+        for learner in self._learners.values():
+            for parameter in learner.lent.parameters.values():
                 self._check_finite(parameter, parameter, "the optimiser's step for {}")
         with self._in_full_precision():
-            try:
-                for lesson in lessons:
-                    lesson.give(self.update == "verified", descents)
-            except BaseException:  # the network is as it was, but the ledgers have run ahead of it
-                for pupil in self._pupils.values():
-                    pupil.start_over()
-                raise
-            for lesson in lessons:
-                lesson.store()
+            for circuit in circuits:
+                circuit.give(self.update == "verified", descents)
+            for circuit in circuits:
+                circuit.store(self._learnt)
+            for layer in self._epsilons.keys() - self._learners.keys():
+                self._learnt.adopt(Handle("", layer))  # the others have learnt around it
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         self._stepper.zero_grad(set_to_none)
-        for pupil in self._pupils.values():
-            if pupil.shadow.products:
-                pupil.shadow.products.clear()
+        for learner in self._learners.values():
+            if learner.lent.products:
+                learner.lent.products.clear()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """The crossbar parameters of a circuit that ``params`` left out cannot be added later."""
@@ -287,15 +309,17 @@ class ChipOptimizer(Optimizer):
         except ValueError:
             self.param_groups.pop()
             raise
-        for pupil in self._pupils.values():
-            pupil.thaw(set(added["params"]))
+        for learner in self._learners.values():
+            learner.thaw(set(added["params"]))
 
     def state_dict(self) -> dict[str, Any]:
         """The inner optimiser's state, and under ``"chip"`` the unsent steps, noise and costs."""
         for hook in self._optimizer_state_dict_pre_hooks.values():
             hook(self)
         with torch.no_grad():
-            layers = {pupil.handle.name: pupil.state_dict() for pupil in self._pupils.values()}
+            layers = {
+                learner.handle.name: learner.state_dict() for learner in self._learners.values()
+            }
         chip = {
             "format": FORMAT,
             "update": self.update,
@@ -321,11 +345,10 @@ class ChipOptimizer(Optimizer):
             self._stepper.load_state_dict({k: v for k, v in state_dict.items() if k != "chip"})
         except ValueError as error:
             raise CheckpointError(f"cannot load this state into a ChipOptimizer: {error}") from None
-        self._share()
         self._steps_made = state_dict["chip"]["steps"]
         with torch.no_grad():
-            for pupil in self._pupils.values():
-                pupil.load_state_dict(state_dict["chip"]["layers"][pupil.handle.name])
+            for learner in self._learners.values():
+                learner.load_state_dict(state_dict["chip"]["layers"][learner.handle.name])
         for hook in self._optimizer_load_state_dict_post_hooks.values():
             hook(self)
 
@@ -336,20 +359,20 @@ class ChipOptimizer(Optimizer):
             return f"it has format {chip['format']}, and this torchmem reads up to {FORMAT}"
         if chip["update"] != self.update:
             return f"it is of update={chip['update']!r}, not {self.update!r}"
-        ours = {pupil.handle.name: pupil for pupil in self._pupils.values()}
+        ours = {learner.handle.name: learner for learner in self._learners.values()}
         if ours.keys() != chip["layers"].keys():
             return f"it is for the layers {list(chip['layers'])}, not {list(ours)}"
-        for name, pupil in ours.items():
-            if misfit := pupil.misfit(chip["layers"][name]):
-                return f"for {pupil.handle.label}, {misfit}"
+        for name, learner in ours.items():
+            if misfit := learner.misfit(chip["layers"][name]):
+                return f"for {learner.handle.label}, {misfit}"
         return None
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = ("net", "update", "_epsilons", "_steps_made", "_pupils", "_stepper")
+        kept = ("net", "update", "_epsilons", "_steps_made", "_learners", "_stepper")
         return {name: getattr(self, name) for name in kept} | {"_setups": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update(renamed(state, _pupils="_learners"))
         self._take_over()
 
     def __repr__(self) -> str:
@@ -392,7 +415,7 @@ def _setup_of(wiring: Wiring) -> tuple[object, object]:
     return layers, (wiring.settings, wiring.members[0].hardware.instrument)
 
 
-def _take_back(lent: Sequence[tuple[Any, Any]]) -> None:
-    for layer, shadow in ((layer(), shadow()) for layer, shadow in lent):
-        if layer is not None and shadow is not None and lent_parameters(layer) is shadow:
+def _take_back(loans: Sequence[tuple[Any, Any]]) -> None:
+    for layer, lent in ((layer(), lent()) for layer, lent in loans):
+        if layer is not None and lent is not None and lent_parameters(layer) is lent:
             lend_parameters(layer, None)

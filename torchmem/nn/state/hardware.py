@@ -23,7 +23,7 @@ from torchmem.memristors.switching import switches
 CHIP_BUFFERS = {
     "variation": None,
     "stuck": torch.int8,
-    "age": None,
+    "age": torch.float64,  # in float32, a second would not count after a year
     "target": None,
     "faults": torch.int8,
     "threshold_variation": None,
@@ -64,6 +64,7 @@ class Hardware:
     statistics: Statistics | None = None
     writes: int = 0  # how often its statistics have been drawn anew
     fresh: tuple[float, float] | None = None  # its mean output and gain before time passed
+    compensation: float = 1.0  # the part of its gain that compensate_drift applies after the ADC
     _streams: dict[str, Noise] = field(default_factory=dict, compare=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -102,7 +103,7 @@ class Hardware:
             stuck = (chance < flaws.stuck_on).int() - (chance >= 1 - flaws.stuck_off).int()
             buffers["stuck"] = stuck.to(flux.device, torch.int8)
         if flaws.drift or self.statistics is not None:
-            buffers["age"] = torch.zeros_like(flux)
+            buffers["age"] = torch.zeros_like(flux, dtype=CHIP_BUFFERS["age"])
         return buffers
 
     def periphery(self, name: str, converters: bool = True) -> Periphery:
@@ -119,7 +120,8 @@ class Hardware:
                 "to_memristive(..., calibration=x), or call calibrate(net, x)"
             )
         dac = Converter(ranges.input, flaws.dac_bits, ranges.signed) if flaws.dac_bits else None
-        adc = Converter(ranges.drive, flaws.adc_bits, signed=True) if flaws.adc_bits else None
+        full_scale = ranges.drive * self.compensation
+        adc = Converter(full_scale, flaws.adc_bits, signed=True) if flaws.adc_bits else None
         return replace(periphery, dac=dac, adc=adc)
 
     def to_dict(self) -> dict[str, Any]:
@@ -144,6 +146,7 @@ class Hardware:
             statistics and Statistics(**statistics),
             values.get("writes", 0),
             fresh and (float(fresh[0]), float(fresh[1])),
+            _checks.positive("compensation", values.get("compensation", 1.0)),
         )
 
 

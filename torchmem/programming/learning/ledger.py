@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmem.programming.learning.scale import Scale
+from torchmem._former_names import renamed
+from torchmem.programming.learning.settings import StepSettings
 
 READ_AFTER = 8
 """Steps of ε after which a cell is read, so that its pulses suit the place where it really is."""
@@ -30,13 +31,12 @@ class Ledger:
         full: The pairs that were at the end of their range when they were last moved.
         immobile: How many of those stayed there when the gain last grew.
         dead: The pairs that stay switched off, because a write found no use for them.
-        changed, rewired: The cells that the layer has yet to be told of, and whether its switches
-            or its gain are among the news.
+        rewired: Whether the layer has yet to be told of new switches or a new gain.
     """
 
-    def __init__(self, scale: Scale, switches: Tensor, gain: float) -> None:
-        spec = scale.spec
-        self.scale, self.gain = scale, gain
+    def __init__(self, settings: StepSettings, switches: Tensor, gain: float) -> None:
+        spec = settings.spec
+        self.settings, self.gain = settings, gain
         self.switches = switches.bool().reshape(spec.sides, -1).clone()
         self.cells = torch.zeros_like(self.switches, dtype=torch.float64)
         self.blind, self.slopes = torch.zeros_like(self.cells), torch.zeros_like(self.cells)
@@ -47,13 +47,15 @@ class Ledger:
         self.reads, self.chip_time, self.energy, self.growths, self.immobile = 0, 0.0, 0.0, 0, 0
         self.polarity = self.cells.new_tensor([[1.0], [-1.0]][: spec.sides])
         self._starts = torch.arange(spec.sides, device=switches.device)[:, None] * len(self.held)
-        self.changed: list[Tensor | slice] = []
         self.rewired = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(renamed(state, scale="settings"))
 
     @property
     def quantum(self) -> float:
         """What a weight moves when one of its cells moves by ε."""
-        return self.scale.epsilon * self.gain
+        return self.settings.epsilon * self.gain
 
     def cells_of(self, pairs: Tensor) -> Tensor:
         """(sides, pairs): flat indices, which ascend if the pairs do."""
@@ -75,7 +77,6 @@ class Ledger:
     def believe(self, cells: Tensor, memductances: Tensor, keep_unsent: bool) -> None:
         """With ``keep_unsent``, the wanted weights follow. If not, the change counts as sent."""
         self.cells.put_(cells, memductances)
-        self.changed.append(cells)
         self.reckon(cells % len(self.held), keep_unsent)
 
     def reckon(self, pairs: Tensor | None, keep_unsent: bool) -> None:

@@ -5,27 +5,27 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchmem.programming.learning.desk import Desk
+from torchmem.programming.learning.bench import LedgerBench
 from torchmem.programming.learning.ledger import READ_AFTER, Ledger
 
 
-def send_blindly(desk: Desk, layer: int, pairs: Tensor) -> None:
+def send_blindly(bench: LedgerBench, layer: int, pairs: Tensor) -> None:
     """Whole pulses of ε, each on one cell of a pair, for as long as that pair is due."""
-    ledger = desk.ledgers[layer]
-    scale, (low, high) = ledger.scale, ledger.scale.ends
-    for _ in range(2 + 2 * int((high - low) / scale.epsilon)):  # enough to cross the range
+    ledger = bench.ledgers[layer]
+    settings, (low, high) = ledger.settings, ledger.settings.ends
+    for _ in range(2 + 2 * int((high - low) / settings.epsilon)):  # enough to cross the range
         cells = ledger.cells_of(pairs)
         if (ledger.blind.take(cells) >= READ_AFTER).any():
-            desk.read(layer, ledger.far_gone())
+            bench.read(layer, ledger.far_gone())
         before, signs = ledger.cells.take(cells), ledger.unsent(pairs).sign() * ledger.polarity
-        goals = scale.snapped(before + scale.epsilon * signs)
+        goals = settings.snapped(before + settings.epsilon * signs)
         moves = goals - before
         free = ledger.switches.take(cells) & torch.where(signs > 0, goals <= high, goals >= low)
-        free &= moves * signs > scale.epsilon / 4
+        free &= moves * signs > settings.epsilon / 4
         if len(cells) > 1:
             free = _one_of(free, _turn_of_plus(ledger, cells, before, signs[0] > 0))
         chosen = free.view(-1).nonzero().squeeze(1)
-        desk.nudge(layer, cells.take(chosen), moves.take(chosen))
+        bench.nudge(layer, cells.take(chosen), moves.take(chosen))
         if not len(pairs := ledger.due(pairs[free.any(0)])):
             return
 
@@ -37,7 +37,7 @@ def _turn_of_plus(ledger: Ledger, cells: Tensor, before: Tensor, rising: Tensor)
     turns, so the pair finds its way back as it learns. Giving up all would keep a sound cell from
     following its stuck partner to that end, where the two cancel.
     """
-    count, (low, high) = ledger.pulses.take(cells).sum(0), ledger.scale.working
+    count, (low, high) = ledger.pulses.take(cells).sum(0), ledger.settings.working
     turn = (count & 1).bool() ^ rising
     above, below = before.amin(0) > high, before.amax(0) < low
     return torch.where((above | below) & (count & 2).bool(), rising ^ above, turn)
@@ -49,23 +49,23 @@ def _one_of(free: Tensor, plus: Tensor) -> Tensor:
     return torch.stack([plus, free[1] & ~plus])
 
 
-def send_verified(desk: Desk, layer: int, pairs: Tensor, centred: bool = False) -> Tensor:
+def send_verified(bench: LedgerBench, layer: int, pairs: Tensor, centred: bool = False) -> Tensor:
     """Write-verify, and then give what one cell has missed to its partner.
 
     A step of under 2ε goes to the cell that brings the pair nearer to the middle of the range. In a
     larger one, both keep their mean within the working range, or are ``centred``. Returns which
     pairs have a cell that did not arrive.
     """
-    ledger = desk.ledgers[layer]
+    ledger = bench.ledgers[layer]
     cells, unsent = ledger.cells_of(pairs), ledger.unsent(pairs)
     free = closed = ledger.switches.take(cells)
     if len(cells) > 1 and not centred:
-        plus = (unsent > 0) == (ledger.cells.take(cells).mean(0) < ledger.scale.spec.middle)
+        plus = (unsent > 0) == (ledger.cells.take(cells).mean(0) < ledger.settings.spec.middle)
         free = _one_of(closed, plus).where(unsent.abs() < 2 * ledger.quantum, closed)
     missed = torch.zeros_like(free)
     for _ in range(len(cells)):
         targets = _targets(ledger, pairs, free, centred)
-        missed[free] |= desk.write(layer, cells[free], targets[free])
+        missed[free] |= bench.write(layer, cells[free], targets[free])
         short = missed.any(0) | (ledger.unsent(pairs).abs() >= ledger.quantum)
         if not (free := closed & ~missed & short).any():
             break
@@ -74,36 +74,36 @@ def send_verified(desk: Desk, layer: int, pairs: Tensor, centred: bool = False) 
 
 def _targets(ledger: Ledger, pairs: Tensor, free: Tensor, centred: bool) -> Tensor:
     """(sides, pairs): what comes nearest to the wanted weights, if only the ``free`` cells move."""
-    scale, difference = ledger.scale, ledger.wanted[pairs].double() / ledger.gain
+    settings, difference = ledger.settings, ledger.wanted[pairs].double() / ledger.gain
     present = ledger.cells[:, pairs]
     fixed = present * ledger.switches[:, pairs]
 
     def within(side: int, values: Tensor) -> Tensor:
-        return scale.snapped(values.clamp(*scale.ends)).where(free[side], fixed[side])
+        return settings.snapped(values.clamp(*settings.ends)).where(free[side], fixed[side])
 
     if len(free) == 1:
         return within(0, difference)[None]
-    mean = scale.spec.middle if centred else present.mean(0).clamp(*scale.working)
+    mean = settings.spec.middle if centred else present.mean(0).clamp(*settings.working)
     minus = within(1, within(0, mean + difference / 2) - difference)
     return torch.stack([within(0, minus + difference), minus])
 
 
-def switch_on(desk: Desk, layer: int, pairs: Tensor) -> Tensor:
+def switch_on(bench: LedgerBench, layer: int, pairs: Tensor) -> Tensor:
     """Write and close those of these due pairs that are switched off, as weights of zero are.
 
     Returns the others. A pair whose faults make it worse than none is switched off for good.
     """
-    ledger = desk.ledgers[layer]
+    ledger = bench.ledgers[layer]
     if (on := ledger.switches.take(ledger.cells_of(pairs)).any(0)).all():
         return pairs
     off = pairs[~on]
     ledger.wanted[off] *= ~ledger.dead[off]
     if len(ledger.cells) == 1:  # a lone memristor holds neither a negative weight nor a tiny one
         ledger.wanted[off] = ledger.wanted[off].clamp(min=0)
-        off = off[ledger.wanted[off] >= ledger.gain * ledger.scale.ends[0] / 2]
+        off = off[ledger.wanted[off] >= ledger.gain * ledger.settings.ends[0] / 2]
     off = ledger.due(off)
     ledger.switches[:, off], ledger.rewired = True, ledger.rewired or len(off) > 0
-    missed = send_verified(desk, layer, off, centred=True)
+    missed = send_verified(bench, layer, off, centred=True)
     useless = off[missed & (ledger.unsent(off).abs() > ledger.wanted[off].abs())]
     ledger.switches[:, useless], ledger.dead[useless], ledger.wanted[useless] = False, True, 0
     ledger.reckon(useless, keep_unsent=False)

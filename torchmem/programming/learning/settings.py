@@ -19,7 +19,7 @@ _MOST_PULSES = 20  # in one visit of a cell
 
 
 @dataclass(frozen=True)
-class Scale:
+class StepSettings:
     """One layer's settings.
 
     Attributes:
@@ -31,7 +31,9 @@ class Scale:
     verify: VerifySettings
 
     @classmethod
-    def of(cls, datasheet: Datasheet, layer: int, epsilon: float | None, verified: bool) -> Scale:
+    def of(
+        cls, datasheet: Datasheet, layer: int, epsilon: float | None, verified: bool
+    ) -> StepSettings:
         def settings(tolerance: float | None) -> VerifySettings:
             options = WriteSettings(
                 epsilon=[tolerance],

@@ -21,17 +21,17 @@ Places = Tensor | slice
 _SILENT, _PATIENCE = 0.2, 3  # a write gives up after so many pulses in a row that go so short a way
 
 
-class Desk(SaturatedBench):
+class LedgerBench(SaturatedBench):
     """The bench of one step. Cells are given by their flat indices, in ascending order."""
 
     def __init__(self, terminals: Terminals, ledgers: Sequence[Ledger]) -> None:
-        super().__init__(terminals, ledgers[0].scale.verify.datasheet)
+        super().__init__(terminals, ledgers[0].settings.verify.datasheet)
         self.ledgers = ledgers
 
     def read(self, layer: int, cells: Tensor) -> None:
         """Learn where these cells are. Nothing is corrected: the wanted weights follow."""
         ledger, measured = self.ledgers[layer], self._blanks(cells)
-        repeats = ledger.scale.verify.repeats
+        repeats = ledger.settings.verify.repeats
 
         def read_batch(paths: Paths, places: Places) -> Tensor:
             signal = self.signal(paths.layers, repeats, brief=True)
@@ -46,7 +46,7 @@ class Desk(SaturatedBench):
         """One pulse for each cell, sized for the nominal device. ``moves`` count as sent."""
         ledger = self.ledgers[layer]
         before, signs = ledger.cells.take(cells), moves.sign()
-        voltages, widths, shares = ledger.scale.pulses(before, moves)
+        voltages, widths, shares = ledger.settings.pulses(before, moves)
 
         def pulse_batch(paths: Paths, places: Places) -> Tensor:
             self.send(paths, signs[places], voltages[places], seconds := widths[places])
@@ -62,7 +62,7 @@ class Desk(SaturatedBench):
     def write(self, layer: int, cells: Tensor, targets: Tensor) -> Tensor:
         """Write-verify. Returns which of the cells did not arrive."""
         ledger = self.ledgers[layer]
-        repeats = ledger.scale.verify.repeats
+        repeats = ledger.settings.verify.repeats
         watcher = _Watcher(ledger, cells, targets, 4 * repeats * self.tau(repeats, brief=True))
 
         def write_batch(paths: Paths, places: Places) -> Tensor:
@@ -78,12 +78,12 @@ class Desk(SaturatedBench):
         super().send(paths, sign, voltages, widths)
         for layer in paths.layers:
             ledger = self.ledgers[layer]
-            cells = paths.cells(layer, ledger.scale.spec.columns)
+            cells = paths.cells(layer, ledger.settings.spec.columns)
             if layer == paths.layers[-1]:
                 ledger.pulses.put_(cells, ledger.pulses.take(cells) + 1)
             elif not self.datasheet.has_thresholds:
                 moves = sign * self._feeding[layer] * widths * ledger.slopes.take(cells)
-                ledger.blind.put_(cells, moves.abs() / ledger.scale.epsilon, accumulate=True)
+                ledger.blind.put_(cells, moves.abs() / ledger.settings.epsilon, accumulate=True)
                 ledger.believe(cells, ledger.cells.take(cells) + moves, keep_unsent=False)
 
     def _visit(
@@ -112,7 +112,7 @@ class Desk(SaturatedBench):
     ) -> None:
         ledger.blind.put_(cells, torch.zeros_like(measured))
         if not self.datasheet.has_thresholds:
-            ledger.slopes.put_(cells, ledger.scale.slopes(measured))
+            ledger.slopes.put_(cells, ledger.settings.slopes(measured))
         ledger.believe(cells, measured, keep_unsent)
 
     @staticmethod
@@ -121,14 +121,14 @@ class Desk(SaturatedBench):
 
 
 def _places(ledger: Ledger, cells: Tensor, paths: Paths) -> Tensor:
-    return torch.searchsorted(cells, paths.cells(paths.layers[-1], ledger.scale.spec.columns))
+    return torch.searchsorted(cells, paths.cells(paths.layers[-1], ledger.settings.spec.columns))
 
 
 class _Watcher:
     """Follows a write-verify. A cell is visited again and again, so it is given up soon."""
 
     def __init__(self, ledger: Ledger, cells: Tensor, targets: Tensor, read_time: float) -> None:
-        self.settings: LayerSettings = ledger.scale.verify
+        self.settings: LayerSettings = ledger.settings.verify
         self._ledger, self._cells, self._targets = ledger, cells, targets
         self._read_time, self._silent = read_time, torch.zeros_like(cells)
         self.measured, self.seconds = torch.zeros_like(targets), torch.zeros_like(targets)

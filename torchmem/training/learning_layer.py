@@ -11,19 +11,20 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torchmem import _checks
+from torchmem._former_names import renamed
 from torchmem.chip.headroom import Headroom
 from torchmem.circuit.crossbar import Crossbar
 from torchmem.errors import AccuracyWarning
 from torchmem.nn.circuits.gradients import LentParameters, lent_parameters
 from torchmem.nn.circuits.wiring import Member
 from torchmem.nn.handle import Handle
-from torchmem.programming.learning.desk import Desk
+from torchmem.programming.learning.bench import LedgerBench
 from torchmem.programming.learning.ledger import Ledger
-from torchmem.programming.learning.scale import Scale
-from torchmem.training.bill import LayerCost
+from torchmem.programming.learning.settings import StepSettings
+from torchmem.training.bill import LayerTrainingCost
 
 
-class Pupil:
+class LearningLayer:
     """The ledger is opened once the layer's circuit is known.
 
     Attributes:
@@ -36,17 +37,17 @@ class Pupil:
         self.handle, layer = Handle(handle.name, handle.layer), handle.layer
         biased = handle.has_bias or layer.digital_bias is not None
         weight = layer.gain.new_zeros(handle.weight_shape)
-        self.shadow = LentParameters(
+        self.lent = LentParameters(
             weight, weight.new_zeros(len(weight)) if biased else None, keeps_products
         )
-        for name, parameter in self.shadow.parameters.items():
+        for name, parameter in self.lent.parameters.items():
             parameter.requires_grad_(handle.origin is None or name not in handle.origin.frozen)
         thawed = set(older.thawed if (older := lent_parameters(layer)) else ())
         neuron = handle.neuron.parameters()
         self._neuron = [p for p in neuron if not p.requires_grad or p in thawed]
-        self.shadow.thawed = list(self._neuron)
+        self.lent.thawed = list(self._neuron)
         self.headroom = Headroom(self.handle) if grows else None
-        self.shadow.watch = partial(_watch, self.headroom)
+        self.lent.watch = partial(_watch, self.headroom)
         self.left: Crossbar | int | None = None
         self._digital_bias: Tensor | None = None
         self._warned, self._loaded = False, False
@@ -57,31 +58,32 @@ class Pupil:
         return free and self.headroom is not None
 
     def freeze_all_but(self, chosen: set[Tensor]) -> None:
-        for parameter in (*self.shadow.parameters.values(), *self._neuron):
+        for parameter in (*self.lent.parameters.values(), *self._neuron):
             if parameter not in chosen:
                 parameter.requires_grad_(False)
-        self.shadow.thawed = [p for p in self._neuron if p in chosen]
+        self.lent.thawed = [p for p in self._neuron if p in chosen]
 
     def thaw(self, added: set[Tensor]) -> None:
         """Undo ``freeze_all_but`` for parameters that join the optimiser later."""
-        for parameter in added.intersection((*self.shadow.parameters.values(), *self._neuron)):
+        for parameter in added.intersection((*self.lent.parameters.values(), *self._neuron)):
             parameter.requires_grad_()
-        self.shadow.thawed += [p for p in self._neuron if p in added]
+        self.lent.thawed += [p for p in self._neuron if p in added]
 
-    def open_ledger(self, scale: Scale, other_cells: bool) -> None:
+    def open_ledger(self, settings: StepSettings, other_cells: bool) -> None:
         """For a new layer, or for one whose hardware has changed, perhaps to ``other_cells``."""
         if other_cells and not self._loaded:  # a state that was just loaded speaks for them
             self.left = None
         old, layer = vars(self).get("ledger"), self.handle.layer
-        self.ledger = Ledger(scale, layer.switches, float(layer.gain))
+        ledger = Ledger(settings, layer.switches, float(layer.gain))
         if old is not None:
-            self.ledger.load_state_dict(old.state_dict())
+            ledger.load_state_dict(old.state_dict())
+        self.ledger = ledger
 
     def knows(self, crossbar: Crossbar) -> bool:
         """Whether nobody else has changed the chip since the ledger last saw it."""
         return crossbar is self.left or _checksum(crossbar) == _checksum(self.left)
 
-    def survey(self, desk: Desk, layer: int) -> None:
+    def survey(self, bench: LedgerBench, layer: int) -> None:
         """Read every cell. The parameters take the measured weights, and keep unsent steps."""
         if self._loaded:
             _checks.warn(
@@ -92,23 +94,26 @@ class Pupil:
         ledger, self._loaded = self.ledger, False
         self.collect()
         ledger.switches.copy_(self.handle.layer.switches.reshape(ledger.switches.shape))
-        ledger.gain, ledger.immobile = float(self.handle.layer.gain), 0
+        ledger.gain, ledger.immobile, ledger.rewired = float(self.handle.layer.gain), 0, False
         for marks in (ledger.full, ledger.dead):
             marks.zero_()
-        desk.read(layer, torch.arange(ledger.cells.numel(), device=ledger.cells.device))
-        self.hand_back()
-        ledger.changed = []
+        try:
+            bench.read(layer, torch.arange(ledger.cells.numel(), device=ledger.cells.device))
+            self.hand_back()
+        except BaseException:
+            self.start_over()
+            raise
 
     def start_over(self) -> None:
         """After a step that failed: drop the unsent steps, and have the layer read again."""
+        self.left = None
         self.ledger.wanted.copy_(self.ledger.held)
         self.turn_back()
-        self.left = None
 
     def _parts(self) -> list[tuple[Tensor, Tensor]]:
         """Each parameter that is on the crossbar, with its place in the ledger."""
         wanted = self.ledger.wanted.view(self.handle.weight_shape[0], -1)
-        weight, bias = self.shadow.weight, self.shadow.bias
+        weight, bias = self.lent.weight, self.lent.bias
         if not self.handle.has_bias or bias is None:
             return [(weight, wanted)]
         return [(weight, wanted[:, :-1]), (bias, wanted[:, -1])]
@@ -126,10 +131,10 @@ class Pupil:
     def fetch_digital_bias(self) -> None:
         """Its parameter follows the buffer, if something else has changed that."""
         bias, known = self.handle.layer.digital_bias, self._digital_bias
-        if bias is None or self.shadow.bias is None:
+        if bias is None or self.lent.bias is None:
             return
         if known is None or not known.to(bias).equal(bias):
-            self.shadow.bias.data.copy_(bias)
+            self.lent.bias.data.copy_(bias)
             self._digital_bias = bias.clone()
 
     def turn_back(self) -> None:
@@ -144,19 +149,14 @@ class Pupil:
         """Give the layer the rest of a step, whose fluxes have made this ``crossbar``."""
         handle, ledger, layer = self.handle, self.ledger, self.handle.layer
         if layer.digital_bias is not None:
-            handle.store(digital_bias=self.shadow.bias)
+            handle.store(digital_bias=self.lent.bias)
             self._digital_bias = layer.digital_bias.clone()
         if ledger.rewired:
             handle.store(switches=ledger.switches.view(handle.shape), gain=ledger.gain)
             crossbar = handle.crossbar()
-        # A refresh is to keep what was learnt, and drift to be measured against that.
-        for cells in ledger.changed if layer.target is not None else ():
-            handle.aim_at(cells, ledger.cells.view(-1)[cells].clamp(*ledger.scale.ends))
-        if ledger.changed and handle.hardware.fresh is not None:
-            handle.refit(fresh=None)
         self.hand_back()
-        self.left, ledger.changed, ledger.rewired = crossbar, [], False
-        self.shadow.noise, self._loaded = None, False
+        self.left, ledger.rewired = crossbar, False
+        self.lent.noise, self._loaded = None, False
 
     def warn_of_range(self) -> None:
         if self._warned:
@@ -171,10 +171,12 @@ class Pupil:
             AccuracyWarning,
         )
 
-    def cost(self) -> LayerCost:
+    def cost(self) -> LayerTrainingCost:
         book, name = self.ledger, self.handle.name
         pulses = book.pulses.view(self.handle.shape).clone()
-        return LayerCost(name, pulses, book.reads, book.chip_time, book.energy, book.growths)
+        return LayerTrainingCost(
+            name, pulses, book.reads, book.chip_time, book.energy, book.growths
+        )
 
     def state_dict(self) -> dict[str, Any]:
         self.collect()
@@ -188,11 +190,14 @@ class Pupil:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.ledger.load_state_dict(state)
         self.hand_back()
-        self.left, self._loaded, self.shadow.noise = state["checksum"], True, state["noise"]
+        self.left, self._loaded, self.lent.noise = state["checksum"], True, state["noise"]
         self.handle.hardware.restore_noise(state["noise"])
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"left": _checksum(self.left)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(renamed(state, shadow="lent"))
 
 
 def refuse_replicas(module: nn.Module | None) -> None:

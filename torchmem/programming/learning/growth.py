@@ -6,7 +6,7 @@ import math
 
 from torch import Tensor
 
-from torchmem.programming.learning.desk import Desk
+from torchmem.programming.learning.bench import LedgerBench
 from torchmem.programming.learning.ledger import Ledger
 from torchmem.programming.learning.updates import send_verified
 
@@ -21,12 +21,12 @@ def is_crowded(ledger: Ledger, pairs: Tensor, may_grow: bool) -> bool:
     Both cells must be beyond their ends, or every stuck cell would count. A layer that may grow
     does so from its working range on, and keeps the rest of the range in reserve.
     """
-    scale = ledger.scale
-    (floor, ceiling), half = scale.ends, scale.epsilon / 2
+    settings = ledger.settings
+    (floor, ceiling), half = settings.ends, settings.epsilon / 2
     low, high = floor + 2 * half, ceiling - 2 * half
     if may_grow:
-        low, high = max(low, scale.working[0] - half), min(high, scale.working[1] + half)
-    if scale.spec.flaws.levels:
+        low, high = max(low, settings.working[0] - half), min(high, settings.working[1] + half)
+    if settings.spec.flaws.levels:
         low, high = floor + half, ceiling - half
     places = ledger.cells_of(pairs)
     cells, unused = ledger.cells.take(places), ~ledger.switches.take(places)
@@ -37,32 +37,32 @@ def is_crowded(ledger: Ledger, pairs: Tensor, may_grow: bool) -> bool:
     ledger.full.put_(pairs, full & ~unused.all(0))
     if not full.any():
         return False
-    flaws = scale.spec.flaws
+    flaws = settings.spec.flaws
     share = _CROWDED + 4 * flaws.stuck_on * flaws.stuck_off  # twice those that are stuck so
     return int(ledger.full.count_nonzero()) > ledger.immobile + share * len(ledger.full)
 
 
-def grow(desk: Desk, layer: int, sent: Tensor) -> None:
+def grow(bench: LedgerBench, layer: int, sent: Tensor) -> None:
     """Raise the gain, and write the pairs so that their weights stay what they were.
 
     It doubles. But many weights that fill their range evenly are new, and have their tails still to
     grow. They get eight times the gain at once, which spares two rewrites and many pulses.
     If the pairs just ``sent`` a step are left with more of it, it doubles until most of those fit.
     """
-    ledger = desk.ledgers[layer]
-    low, high = ledger.scale.working
+    ledger = bench.ledgers[layer]
+    low, high = ledger.settings.working
     filled = float(ledger.wanted.square().mean().sqrt()) / (ledger.gain * (high - low))
     factor = 8 if len(ledger.wanted) >= _MANY and filled > _EVEN else 2
     if len(sent := sent[ledger.full[sent]]):
         left = float(ledger.unsent(sent).abs().median()) / (ledger.gain * (high - low))
         factor = max(factor, 2 ** math.ceil(math.log2(1 + left)))
-    desk.read(layer, ledger.far_gone())
+    bench.read(layer, ledger.far_gone())
     ledger.gain *= factor
     ledger.growths, ledger.rewired = ledger.growths + 1, True
     ledger.reckon(None, keep_unsent=False)
     pairs = ledger.due()
     pairs = pairs[ledger.switches[:, pairs].any(0)]
-    missed = send_verified(desk, layer, pairs)
+    missed = send_verified(bench, layer, pairs)
     ledger.full.zero_()
     is_crowded(ledger, pairs[missed], may_grow=True)
     ledger.immobile = int(ledger.full.count_nonzero())
