@@ -1,9 +1,11 @@
 """``ChipOptimizer`` as a citizen of torch: gradients, models, schedulers, states and refusals."""
 
+import collections
 import copy
 import gc
 import io
 import math
+import sys
 import warnings
 from unittest import mock
 
@@ -705,3 +707,37 @@ def test_a_noisy_convolution_before_a_digital_head_warns_that_it_will_not_learn(
     net = nn.Sequential(noisy, nn.Linear(4, 2)).train()
     with pytest.warns(UserWarning, match="will not learn"):
         net(X[:, None]).sum().backward()
+
+
+def test_state_and_groups_can_be_assigned():
+    net = mlp(6, 3).to_memristive(write=False)
+    optimiser = tm.ChipOptimizer(net, torch.optim.Adam, lr=0.1)
+    fit(net, optimiser, X, LABELS, steps=2)
+    optimiser.state = collections.defaultdict(dict)
+    optimiser.param_groups = [group | {"lr": 0.0} for group in optimiser.param_groups]
+    state = state_of(net)
+    fit(net, optimiser, X, LABELS, steps=3)
+    assert unchanged(net, state)
+    assert optimiser.state_dict()["state"][0]["step"] == 3
+
+
+@pytest.mark.parametrize("place", ["read", "grow", "settle", "widen"])
+def test_the_parameters_are_the_chips_weights_after_an_interrupted_step(place):
+    net = mlp(6, 5, 3).to_memristive(write=False, coupled=False, engine="closed_form")
+    optimiser = tm.ChipOptimizer(net, torch.optim.Adam, lr=0.1)
+    net[0].flux.mul_(0.9)  # so that the step starts by reading it
+    state = state_of(net)
+
+    def ctrl_c(frame, *_):
+        if frame.f_code.co_name == place:
+            raise KeyboardInterrupt
+
+    loss_of(net, X, LABELS).backward()
+    sys.settrace(ctrl_c)  # until it raises
+    with pytest.raises(KeyboardInterrupt):
+        optimiser.step()
+    optimiser.zero_grad()
+    optimiser.step()
+    assert unchanged(net, state)
+    for layer in net.layers:
+        torch.testing.assert_close(next(layer.parameters()).detach(), layer.weight)

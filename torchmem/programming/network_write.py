@@ -17,13 +17,10 @@ from torchmem.nn.circuits.wiring import Member, Wiring
 from torchmem.nn.layer import LastWrite
 from torchmem.programming.algorithms.bench import Bench
 from torchmem.programming.algorithms.controllers import largest_alpha_period
-from torchmem.programming.algorithms.listings import write_circuit
 from torchmem.programming.bench_setup import writing_bench
 from torchmem.programming.layer_writer import LayerWriter
 from torchmem.programming.reports import LayerReport, WriteReport
 from torchmem.programming.settings import LayerSettings
-from torchmem.programming.verify.bench import SaturatedBench
-from torchmem.programming.verify.loop import verify_circuit
 
 
 @torch.no_grad()
@@ -79,10 +76,9 @@ def _write_circuit(
     chip = SimulatedChip(wiring) if terminals is None else terminals
     bench = writing_bench(chip, due[0].settings, keep_gains)
     warn_of_large_alpha(bench, [writer.settings for writer in due])
-    if isinstance(bench, SaturatedBench):
-        verify_circuit(bench, due)
-    else:
-        write_circuit(bench, due)
+    for writer in due:
+        writer.finder = bench.fault_finder(writer.settings)
+    bench.write(due)
     if terminals is None and isinstance(chip, SimulatedChip):
         for change in chip.changes():
             change()

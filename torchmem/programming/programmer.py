@@ -33,7 +33,6 @@ from torchmem.programming.network_write import warn_of_large_alpha, write_networ
 from torchmem.programming.reports import Readout, WriteReport
 from torchmem.programming.settings import WriteSettings, per_layer
 from torchmem.programming.targets import checked_memductances, layouts_for, on_levels, unreachable
-from torchmem.programming.verify.bench import SaturatedBench
 from torchmem.programming.wire_compensation import check_compensable
 
 
@@ -278,7 +277,7 @@ class Programmer:
                 )
                 found = _read_all(bench, self._settings.schedule, repeats, bar.update)
                 for at, spec in enumerate(bench.datasheet.layers):
-                    readout.append(_shown(bench, at, found[at].to(spec.dtype)))
+                    readout.append(bench.shown(at, found[at].to(spec.dtype)))
                 readout.block_signals += found.block_signals
                 readout.chip_time += found.chip_time
         return readout
@@ -301,7 +300,7 @@ class Programmer:
         bench = reading_bench(self._chip(wiring), datasheet)
         signal = bench.signal(paths.layers, _checks.integer("repeats", repeats, 1), brief=False)
         paths = bench.routed(paths, detours=path is None, strict=True)
-        return float(_shown(bench, paths.layers[-1], read_cells(bench, paths, signal)[0, -1]))
+        return float(bench.shown(paths.layers[-1], read_cells(bench, paths, signal)[0, -1]))
 
     def _circuits(self) -> tuple[list[Wiring], list[Member]]:
         """The network's circuits as they are now, and all their layers."""
@@ -356,17 +355,8 @@ def _read_all(bench: Bench, kind: str, repeats: int, progress: Progress) -> Read
     datasheet = bench.datasheet
     # The cells of a column share its wire, so with wire resistance they are read by diagonals.
     wired = any(spec.flaws.wires for spec in datasheet.layers)
-    if kind == "parallel" and not (
-        wired or (isinstance(bench, SaturatedBench) and bench.may_be_cut)
-    ):
+    if kind == "parallel" and not (wired or bench.may_be_cut):
         return read_columns(bench, repeats, progress)
     route, layers = partial(bench.routed, strict=True), range(len(datasheet.layers))
     schedules = [schedule_for(datasheet, layer, kind).routed(route) for layer in layers]
     return read_circuit(bench, schedules, repeats, False, progress)
-
-
-def _shown(bench: Bench, layer: int, memductances: Tensor) -> Tensor:
-    """What a read returns. Noise can turn a current round, but no memductance is zero or less."""
-    if isinstance(bench, SaturatedBench):
-        bench.meters[layer].warn_if_clipped(memductances)
-    return memductances.clamp(min=torch.finfo(memductances.dtype).tiny)

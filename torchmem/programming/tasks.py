@@ -11,6 +11,7 @@ from torchmem.circuit.mapping import Layout
 from torchmem.nn.state.hardware import STUCK
 from torchmem.programming.algorithms.bench import Bench
 from torchmem.programming.algorithms.listings import read_circuit
+from torchmem.programming.algorithms.record import WriteRecord
 from torchmem.programming.algorithms.schedules import Schedule
 from torchmem.programming.layer_writer import LayerWriter
 from torchmem.programming.remapping import write_and_remap
@@ -21,8 +22,7 @@ from torchmem.programming.wire_compensation import LayOut, compensate_wires
 class EveryCell(LayerWriter):
     """Every cell to the memductance that the user gave. A faulty one is reported, no more."""
 
-    def paths(self, bench: Bench) -> Iterator[Paths]:
-        self.look_for_faults(bench)
+    def batches(self, bench: Bench) -> Iterator[WriteRecord]:
         yield from self.one_pass(bench, self.schedule())
 
 
@@ -35,8 +35,7 @@ class OneCell(LayerWriter):
         super().__init__(settings, targets, history)
         self._path, self._own = path, own
 
-    def paths(self, bench: Bench) -> Iterator[Paths]:
-        self.look_for_faults(bench)
+    def batches(self, bench: Bench) -> Iterator[WriteRecord]:
         path = bench.routed(self._path, detours=not self._own, strict=True)
         yield from self.one_pass(
             bench, Schedule(self.settings.layer, [path], [path.nodes.new_zeros(1)])
@@ -57,8 +56,7 @@ class Weights(LayerWriter):
         )
         self._layout, self._lay_out = layout, lay_out
 
-    def paths(self, bench: Bench) -> Iterator[Paths]:
-        self.look_for_faults(bench)
+    def batches(self, bench: Bench) -> Iterator[WriteRecord]:
         wanted, spec = self._layout.switches, self.settings.spec
         if spec.memristor.reachable[0] == 0 and spec is not bench.datasheet.layers[-1]:
             wanted = wanted.clone()
@@ -84,13 +82,12 @@ class MovedCells(LayerWriter):
         faults: Tensor | None,
     ) -> None:
         super().__init__(settings, targets, history)
-        self.switches, self._is_new = switches, faults is None
+        self.switches, self.carried_far = switches, faults is not None
         if faults is not None:
             self.faults = faults.clone()
 
-    def paths(self, bench: Bench) -> Iterator[Paths]:
+    def batches(self, bench: Bench) -> Iterator[WriteRecord]:
         assert self.switches is not None
-        self.look_for_faults(bench, carried_far=not self._is_new)
         self._survey(bench, self.switches & (self.faults != STUCK))
         moved = self.errors.abs() > self.settings.epsilon
         self.progress(int(self.switches.count_nonzero() - moved.count_nonzero()))

@@ -10,15 +10,13 @@ from torch import Tensor
 from torchmem.chip.paths import Paths
 from torchmem.chip.terminals import Terminals
 from torchmem.programming.algorithms.listings import read_cells
+from torchmem.programming.algorithms.record import WriteRecord
 from torchmem.programming.algorithms.schedules import schedule_of
 from torchmem.programming.learning.ledger import Ledger
-from torchmem.programming.settings import LayerSettings
 from torchmem.programming.verify.bench import SaturatedBench
-from torchmem.programming.verify.loop import verify_cells
+from torchmem.programming.verify.loop import write_verify
 
 Places = Tensor | slice
-
-_SILENT, _PATIENCE = 0.2, 3  # a write gives up after so many pulses in a row that go so short a way
 
 
 class LedgerBench(SaturatedBench):
@@ -30,7 +28,7 @@ class LedgerBench(SaturatedBench):
 
     def read(self, layer: int, cells: Tensor) -> None:
         """Learn where these cells are. Nothing is corrected: the wanted weights follow."""
-        ledger, measured = self.ledgers[layer], self._blanks(cells)
+        ledger, measured = self.ledgers[layer], torch.zeros_like(cells, dtype=torch.float64)
         repeats = ledger.settings.verify.repeats
 
         def read_batch(paths: Paths, places: Places) -> Tensor:
@@ -61,17 +59,19 @@ class LedgerBench(SaturatedBench):
 
     def write(self, layer: int, cells: Tensor, targets: Tensor) -> Tensor:
         """Write-verify. Returns which of the cells did not arrive."""
-        ledger = self.ledgers[layer]
-        repeats = ledger.settings.verify.repeats
-        watcher = _Watcher(ledger, cells, targets, 4 * repeats * self.tau(repeats, brief=True))
+        ledger, measured = self.ledgers[layer], torch.zeros_like(targets)
+        missed = torch.zeros_like(cells, dtype=torch.bool)
 
         def write_batch(paths: Paths, places: Places) -> Tensor:
-            verify_cells(self, paths, watcher)
-            return watcher.seconds[places]
+            record = WriteRecord(self, ledger.settings.verify, paths, targets[places])
+            write_verify(self, record, hasty=True)
+            measured[places], missed[places] = record.measured, record.off
+            ledger.reads += record.reads
+            return record.seconds
 
         self._visit(layer, cells, write_batch, disjoint=True)
-        self._enter_reads(ledger, cells, watcher.measured, keep_unsent=False)
-        return watcher.missed
+        self._enter_reads(ledger, cells, measured, keep_unsent=False)
+        return missed
 
     def send(self, paths: Paths, sign: float | Tensor, voltages: Tensor, widths: Tensor) -> None:
         """What a pulse moves upstream is known, and becomes a step that those cells still need."""
@@ -99,7 +99,9 @@ class LedgerBench(SaturatedBench):
         )
 
         def places(paths: Paths) -> Places:
-            return slice(None) if len(paths) == len(cells) else _places(ledger, cells, paths)
+            if len(paths) == len(cells):
+                return slice(None)
+            return torch.searchsorted(cells, paths.cells(layer, ledger.settings.spec.columns))
 
         found = [(rounds, work(paths, places(paths))) for paths, rounds in batches if len(paths)]
         rounds, seconds = map(torch.cat, zip(*found, strict=True))
@@ -114,45 +116,3 @@ class LedgerBench(SaturatedBench):
         if not self.datasheet.has_thresholds:
             ledger.slopes.put_(cells, ledger.settings.slopes(measured))
         ledger.believe(cells, measured, keep_unsent)
-
-    @staticmethod
-    def _blanks(cells: Tensor) -> Tensor:
-        return torch.zeros_like(cells, dtype=torch.float64)
-
-
-def _places(ledger: Ledger, cells: Tensor, paths: Paths) -> Tensor:
-    return torch.searchsorted(cells, paths.cells(paths.layers[-1], ledger.settings.spec.columns))
-
-
-class _Watcher:
-    """Follows a write-verify. A cell is visited again and again, so it is given up soon."""
-
-    def __init__(self, ledger: Ledger, cells: Tensor, targets: Tensor, read_time: float) -> None:
-        self.settings: LayerSettings = ledger.settings.verify
-        self._ledger, self._cells, self._targets = ledger, cells, targets
-        self._read_time, self._silent = read_time, torch.zeros_like(cells)
-        self.measured, self.seconds = torch.zeros_like(targets), torch.zeros_like(targets)
-        self.missed = torch.zeros_like(cells, dtype=torch.bool)
-
-    def targets_of(self, paths: Paths) -> Tensor:
-        return self._targets[_places(self._ledger, self._cells, paths)]
-
-    def watch(
-        self,
-        paths: Paths,
-        voltages: Tensor,
-        measured: Tensor,
-        off: Tensor,
-        widths: Tensor,
-        stalled: Tensor | None = None,
-    ) -> Tensor:
-        places = _places(self._ledger, self._cells, paths)
-        before, targets = self.measured[places], self._targets[places]
-        # Far from its target, a cell may rightly need many pulses that each move it a few ε.
-        enough = (_SILENT * (targets - before).abs()).clamp_(max=2 * self.settings.epsilon)
-        silent = (voltages != 0) & ((measured - before).abs() < enough)
-        self._silent[places] = count = (self._silent[places] + 1) * silent
-        self.measured[places], self.missed[places] = measured, off
-        self.seconds[places] += widths + self._read_time
-        self._ledger.reads += self.settings.repeats * len(places)
-        return off & (count < _PATIENCE)
