@@ -2,7 +2,9 @@
 
 import contextlib
 import inspect
+import math
 import sys
+import traceback
 from pathlib import Path
 
 import torchmem as tm
@@ -10,22 +12,22 @@ import torchmem as tm
 PACKAGE = str(Path(tm.__file__).parent)
 
 
+def _is_dropped(frame):
+    """Python drops an exception in a generator that is being closed, and in a finaliser."""
+    if frame.f_code.co_flags & inspect.CO_GENERATOR:
+        return True
+    callers = (caller.f_code.co_name for caller, _ in traceback.walk_stack(frame))
+    return not {"_take_back", "_on_release"}.isdisjoint(callers)
+
+
 def _traced(action, stop):
     count, before = 0, sys.gettrace()
 
     def trace(frame, *_):
         nonlocal count
-        code = frame.f_code
-        # Python drops an exception in a generator that is being closed, and in a finaliser.
-        dropped = code.co_flags & inspect.CO_GENERATOR or code.co_name == "_take_back"
-        if (
-            code.co_filename.startswith(PACKAGE)
-            and not dropped
-            and "interop" not in code.co_filename
-        ):
-            count += 1
-            if count - 1 == stop:
-                raise KeyboardInterrupt
+        count += (ours := frame.f_code.co_filename.startswith(PACKAGE))
+        if ours and count > stop and not _is_dropped(frame):
+            raise KeyboardInterrupt
 
     sys.settrace(trace)
     try:
@@ -37,7 +39,7 @@ def _traced(action, stop):
 
 def calls_of(action):
     """Run ``action``, and count its calls."""
-    return _traced(action, None)
+    return _traced(action, math.inf)
 
 
 def interrupt(action, call):
