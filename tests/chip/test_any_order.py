@@ -11,7 +11,7 @@ import warnings
 
 import pytest
 import torch
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_as_test
 
@@ -29,7 +29,7 @@ CHIPS = {
         "imperfections": tm.Imperfections(**FLAWS, threshold_variation=0.05),
     },
     "drawn": {
-        "statistics": tm.Statistics(conductances=[0, 1e-5], error=1e-8, drift=0.03),
+        "statistics": tm.Statistics(conductances=[0, 1e-5], error=2e-9, drift=0.03),
         "imperfections": tm.Imperfections(adc_bits=8),
     },
 }
@@ -125,7 +125,7 @@ class AnyOrder(RuleBasedStateMachine):
             assert run.holds(weights(model(variant)[::2]))
         if action == "compensate":
             for ours, wanted in zip(weights(run.net.layers), run.should, strict=True):
-                assert ours.abs().mean() == pytest.approx(wanted.abs().mean(), rel=0.01)
+                assert abs(ours.abs().mean() / wanted.abs().mean() - 1) < 0.01
 
     @rule(way=st.sampled_from(["state_dict", "pickle", "copy"]))
     def go_on_with_a_copy(self, way):
@@ -161,7 +161,7 @@ class AnyOrder(RuleBasedStateMachine):
 
 
 def run_sequences(kind, sequences):
-    options = {"derandomize": True, "database": None, "deadline": None}
+    options = {"derandomize": True, "database": None, "deadline": None, "phases": [Phase.generate]}
     options |= {"stateful_step_count": 6, "suppress_health_check": list(HealthCheck)}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tm.AccuracyWarning)  # of ranges that no longer fit

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import torchmem as tm
-from tests.support import mlp, relative_error, state_of, unchanged
+from tests.support import Functional, mlp, relative_error, state_of, unchanged
 from tests.support.devices import OXIDE
 from tests.support.interrupts import calls_of, interrupt
 from tests.support.learning import blobs, fit
@@ -112,3 +112,10 @@ def test_an_interrupted_change_leaves_the_old_chip_or_the_new(name):
     flaws = tm.Imperfections(drift=0.02, timing_skew=0.05)
     net = mlp(2, 1, 2).to_memristive(imperfections=flaws, write=False, coupled=False, seed=0)
     check_every_moment(tm.age(net, 100), CHANGES[name])
+
+
+def test_an_interrupted_load_leaves_the_old_crossbars_or_the_new():
+    flaws, options = tm.Imperfections(variation=0.1), {"write": False, "exclude": "norm"}
+    state = Functional().to_memristive(imperfections=flaws, tau=0.3, **options).state_dict()
+    net = Functional().to_memristive(**options)
+    check_every_moment(net, lambda chip: chip.load_state_dict(state))

@@ -21,6 +21,7 @@ from torchmem.memristors.switching import switches
 from torchmem.memristors.switching_survey import behaviour
 from torchmem.memristors.tabulated import other_fits
 from torchmem.nn.state.settings import Configurable, Settings
+from torchmem.nn.state.undo import AllOrNothing
 
 FORMAT = 2
 _KEY = "_extra_state"
@@ -54,10 +55,7 @@ class Checkpointed(Configurable):
             setattr(self, name, value)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        check_fit(self, state_dict, prefix)
-        if prefix + _KEY in state_dict:
-            for name, blank in self._optional_buffers(_decode(state_dict[prefix + _KEY])).items():
-                setattr(self, name, blank)
+        check_fit(self, state_dict, prefix, *args)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 
@@ -66,12 +64,29 @@ def _decode(state: Tensor) -> dict[str, Any]:
     return description
 
 
-def check_fit(net: nn.Module, state_dict: Mapping[str, Any], prefix: str, *_: Any) -> None:
-    """Raise CheckpointError unless the part of ``state_dict`` under ``prefix`` fits all of ``net``.
+def check_fit(
+    net: nn.Module, state_dict: Mapping[str, Any], prefix: str, metadata: Any, *_: Any
+) -> None:
+    """Load the memristive modules of ``net`` all at once, or raise CheckpointError.
 
-    torch loads module by module and complains at the end, which would leave half a network
-    overwritten. So this runs first, on the outermost module.
+    torch loads module by module and complains at the end, so a misfit or a Ctrl-C would leave half
+    a chip overwritten. So this runs first, on the outermost module.
     """
+    fitting, assign = _fitting(net, state_dict, prefix), metadata.get("assign_to_params_buffers")
+    with AllOrNothing(*fitting.values()):
+        for start, module in fitting.items():
+            description = state_dict[start + _KEY]
+            blanks = module._optional_buffers(_decode(description))
+            for name, buffer in (module._buffers | blanks).items():
+                if buffer is not None and (value := state_dict.get(start + name)) is not None:
+                    with torch.inference_mode(buffer.is_inference()), torch.no_grad():
+                        buffer = value if assign else buffer.copy_(value)
+                module._buffers[name] = buffer
+            module.set_extra_state(description)
+
+
+def _fitting(net: nn.Module, state_dict: Mapping[str, Any], prefix: str) -> dict[str, Checkpointed]:
+    """The memristive modules by their prefixes, if what is under ``prefix`` fits all of ``net``."""
 
     def refuse(name: str, cause: str) -> CheckpointError:
         return CheckpointError(f"cannot load into {_checks.label(name.rstrip('.'))}: {cause}")
@@ -89,7 +104,7 @@ def check_fit(net: nn.Module, state_dict: Mapping[str, Any], prefix: str, *_: An
     if not any(f"{start}{key}" in given for start in ours for key in (_KEY, "flux")) and not any(
         key.rpartition(".")[2] == "switches" for key in given
     ):
-        return  # nothing memristive: a partial load, which torch judges by its `strict`
+        return {}  # nothing memristive: a partial load, which torch judges by its `strict`
 
     expected = net.state_dict(prefix=prefix, keep_vars=True)
     # Of weights that are tied, safetensors stores one, and loading that one loads them all.
@@ -129,6 +144,7 @@ def check_fit(net: nn.Module, state_dict: Mapping[str, Any], prefix: str, *_: An
             raise refuse(owner, f"{name} has shape {tuple(value.shape)}, the checkpoint's {found}")
         if f"{owner}.".lstrip(".") in ours and not given[key].isfinite().all():
             raise refuse(owner, f"the checkpoint's {name} has NaN or infinite values")
+    return ours
 
 
 def describe_law(law: Memristor) -> dict[str, Any]:
