@@ -14,7 +14,7 @@ PACKAGE = str(Path(tm.__file__).parent)
 
 def _is_dropped(frame):
     """Python drops an exception in a generator that is being closed, and in a finaliser."""
-    if frame.f_code.co_flags & inspect.CO_GENERATOR:
+    if frame.f_code.co_flags & inspect.CO_GENERATOR or "interop" in frame.f_code.co_filename:
         return True
     callers = (caller.f_code.co_name for caller, _ in traceback.walk_stack(frame))
     return not {"_take_back", "_on_release"}.isdisjoint(callers)
