@@ -66,7 +66,7 @@ def _segments_around() -> Iterator[tuple[object, bool]]:
     while frame is not None:
         if frame.f_globals.get("__name__") == "torch.utils.checkpoint":
             names, function = frame.f_locals, frame.f_code.co_name
-            if "ctx" in names:  # with use_reentrant=True
+            if function in ("forward", "backward") and "ctx" in names:  # use_reentrant=True
                 yield names["ctx"], function == "backward"
             elif function == "unpack_hook" and "frame" in names:
                 yield names["frame"], True
