@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import torch
 
@@ -12,8 +13,8 @@ from torchmem.chip.simulator import SimulatedChip, crossbars_of, store_moved
 from torchmem.nn.circuits.wiring import Wiring
 from torchmem.programming.learning import growth, outer
 from torchmem.programming.learning.bench import LedgerBench
-from torchmem.programming.learning.outer import Descent
 from torchmem.programming.learning.updates import send_blindly, send_verified, switch_on
+from torchmem.training.descent import descent_of
 from torchmem.training.learning_layer import LearningLayer
 
 
@@ -22,7 +23,8 @@ class CircuitStep:
 
     def __init__(self, wiring: Wiring, learners: Sequence[LearningLayer]) -> None:
         self.learners, self._chip = learners, SimulatedChip(wiring)
-        self._crowded: list[LearningLayer] = []
+        self.crowded: list[LearningLayer] = []  # whose weights have run out of range
+        self._descents: dict[LearningLayer, outer.Descent] = {}
 
     @cached_property
     def _bench(self) -> LedgerBench:
@@ -37,25 +39,28 @@ class CircuitStep:
                 learner.survey(self._bench, layer)
             learner.left = crossbar
 
-    def descend(self, descents: Mapping[LearningLayer, Descent | None]) -> None:
-        """The outer products. They pass through the neurons, so those must not have learnt yet."""
-        for learner in reversed(self.learners):
-            if (descent := descents.get(learner)) is not None:
-                outer.descend(self._chip, learner.ledger, descent)
+    def plan(self, groups: Sequence[dict[str, Any]]) -> None:
+        """Find the outer products of the step that SGD is about to make."""
+        found = ((learner, descent_of(learner, groups)) for learner in reversed(self.learners))
+        self._descents = {learner: descent for learner, descent in found if descent}
 
-    def give(self, verified: bool, descents: Mapping[LearningLayer, Descent | None]) -> None:
+    def descend(self) -> None:
+        """Apply those. They pass through the neurons, so those must not have learnt yet."""
+        for learner, descent in self._descents.items():
+            outer.descend(self._chip, learner.ledger, descent)
+
+    def give(self, verified: bool) -> None:
         """The last layer comes first, as in Algorithm 4, since a pulse moves all on its path."""
-        backwards = list(enumerate(self.learners))[::-1]
-        for _, learner in backwards:
+        for learner in self.learners:
             learner.collect()
-            if (descent := descents.get(learner)) is not None:
-                outer.enter(learner.ledger, descent)
-        for layer, learner in backwards:
+        for learner, descent in self._descents.items():
+            outer.enter(learner.ledger, descent)
+        for layer, learner in reversed(list(enumerate(self.learners))):
             ledger = learner.ledger
             moved = due = ledger.due()
             if len(moved) and len(pairs := switch_on(self._bench, layer, moved)):
                 (send_verified if verified else send_blindly)(self._bench, layer, pairs)
-            if descents.get(learner) is not None:
+            if learner in self._descents:
                 moved = torch.cat([moved, outer.look_after(self._bench, layer)])
             if not len(moved):
                 continue
@@ -64,7 +69,7 @@ class CircuitStep:
                     growth.grow(self._bench, layer, due)
                     moved = ledger.due()
                 else:
-                    self._crowded.append(learner)
+                    self.crowded.append(learner)
             growth.drop_excess(ledger, moved)
 
     def store(self, record: Learnt) -> None:
@@ -72,7 +77,5 @@ class CircuitStep:
             before = learner.left
             learner.settle(crossbar)
             record.adopt(learner.handle, before, cells)
-
-    def warn(self) -> None:
-        for learner in self._crowded:
-            learner.warn_of_range()
+            if learner.headroom is not None:
+                learner.headroom.widen()

@@ -121,7 +121,7 @@ class LearningLayer:
     def collect(self) -> None:
         """From the parameters to the ledger."""
         for parameter, wanted in self._parts():
-            wanted.copy_(parameter.reshape(wanted.shape))
+            wanted.copy_(parameter.detach().reshape(wanted.shape))
 
     def hand_back(self) -> None:
         """The other way. Through ``data``, since a graph that holds them never reads them."""
@@ -183,11 +183,8 @@ class LearningLayer:
         noise = self.handle.hardware.noise_state()
         return self.ledger.state_dict() | {"noise": noise, "checksum": _checksum(self.left)}
 
-    def misfit(self, state: dict[str, Any]) -> str | None:
-        missing = sorted({"noise", "checksum"} - state.keys())
-        return f"it lacks {missing[0]!r}" if missing else self.ledger.misfit(state)
-
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.left = None  # until all is loaded
         self.ledger.load_state_dict(state)
         self.hand_back()
         self.left, self._loaded, self.lent.noise = state["checksum"], True, state["noise"]

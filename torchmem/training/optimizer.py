@@ -5,6 +5,7 @@ from __future__ import annotations
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -35,11 +36,8 @@ UPDATES = ("mixed", "verified", "outer")
 FORMAT = 1
 
 
-def _of_the_inner_optimiser(name: str) -> Any:
-    return property(
-        lambda self: getattr(self._stepper, name),
-        lambda self, value: setattr(self._stepper, name, value),
-    )
+def _of_the_stepper(name: str) -> Any:
+    return property(attrgetter(f"_stepper.{name}"), lambda self, v: setattr(self._stepper, name, v))
 
 
 class ChipOptimizer(Optimizer):
@@ -66,9 +64,7 @@ class ChipOptimizer(Optimizer):
         options: For ``optimizer``, such as ``lr``.
     """
 
-    defaults = _of_the_inner_optimiser("defaults")
-    state = _of_the_inner_optimiser("state")
-    param_groups = _of_the_inner_optimiser("param_groups")
+    defaults, state, param_groups = map(_of_the_stepper, ("defaults", "state", "param_groups"))
 
     def __init__(
         self,
@@ -151,10 +147,7 @@ class ChipOptimizer(Optimizer):
             excuse(layer)
         for layer, learner in self._learners.items():
             lend_parameters(layer, learner.lent)
-        loans = [
-            (weakref.ref(layer), weakref.ref(one.lent)) for layer, one in self._learners.items()
-        ]
-        weakref.finalize(self, _take_back, loans)
+            weakref.finalize(self, _take_back, weakref.ref(layer), weakref.ref(learner.lent))
 
     def _trained(self) -> list[Tensor]:
         return [p for group in self._stepper.param_groups for p in group["params"]]
@@ -163,7 +156,7 @@ class ChipOptimizer(Optimizer):
     def cost(self) -> TrainingCost:
         """The pulses, reads, chip time and energy of the training so far."""
         return TrainingCost(
-            self._steps_made, tuple(learner.cost() for learner in self._learners.values())
+            self._steps_made, tuple(map(LearningLayer.cost, self._learners.values()))
         )
 
     @opaque
@@ -176,16 +169,16 @@ class ChipOptimizer(Optimizer):
             ValueError: If a gradient is NaN or infinite. Nothing has changed then.
         """
         loss, circuits = self._look(closure)
-        outer = self._learners.values() if self.update == "outer" else ()
         with self._in_full_precision():
-            descents = {one: descent.descent_of(one, self.param_groups) for one in outer}
+            for circuit in circuits if self.update == "outer" else ():
+                circuit.plan(self.param_groups)
         calls = 0
 
         def evaluate() -> Any:
             """An optimiser such as L-BFGS tries several weights, and each must be on the chip."""
             nonlocal calls, loss, circuits
             if (calls := calls + 1) > 1:
-                self._send(circuits, {})
+                self._send(circuits)
                 loss, circuits = self._look(closure)
             return loss
 
@@ -193,19 +186,17 @@ class ChipOptimizer(Optimizer):
             with AllOrNothing(*self._epsilons):
                 with self._in_full_precision():
                     for circuit in circuits:
-                        circuit.descend(descents)
+                        circuit.descend()
                 result = self._stepper.step() if closure is None else self._stepper.step(evaluate)
-                self._send(circuits, descents)
-                for learner in self._learners.values():
-                    if learner.headroom is not None:
-                        learner.headroom.widen()
+                self._send(circuits)
         except BaseException:  # the ledgers have run ahead of the network
             for learner in self._learners.values():
                 learner.start_over()
             raise
         self._steps_made += 1
         for circuit in circuits:
-            circuit.warn()
+            for learner in circuit.crowded:
+                learner.warn_of_range()
         return result
 
     def _look(self, closure: Callable[[], Any] | None) -> tuple[Any, list[CircuitStep]]:
@@ -228,27 +219,22 @@ class ChipOptimizer(Optimizer):
 
     def _prepare(self) -> list[CircuitStep]:
         """The circuits that learn, as they are now, with their ledgers up to date."""
-        for layer, learner in self._learners.items():
-            if lent_parameters(layer) is not learner.lent:
-                raise RuntimeError(
-                    f"a newer ChipOptimizer has taken over {learner.handle.label}; step that one"
-                )
         circuits = []
         for wiring in circuits_of(self.net):
-            learners = [
-                self._learners[m.layer] for m in wiring.members if m.layer in self._learners
-            ]
-            if 0 < len(learners) < len(wiring.members):
-                raise RuntimeError(
-                    f"the circuit of {learners[0].handle.label} has other layers than it had; make "
-                    "a new ChipOptimizer"
-                )
-            if learners:
+            if any(member.layer in self._learners for member in wiring.members):
+                learners = [self._learner(member) for member in wiring.members]
                 with self._in_full_precision():
                     self._set_up(wiring, learners)
                     circuits.append(CircuitStep(wiring, learners))
                     circuits[-1].catch_up()
         return circuits
+
+    def _learner(self, member: Handle) -> LearningLayer:
+        if (learner := self._learners.get(member.layer)) is None:
+            raise RuntimeError(f"{member.label} is new in its circuit; make a new ChipOptimizer")
+        if lent_parameters(member.layer) is not learner.lent:
+            raise RuntimeError(f"a newer ChipOptimizer has taken over {member.label}; step that")
+        return learner
 
     def _set_up(self, wiring: Wiring, learners: Sequence[LearningLayer]) -> None:
         first, setup = wiring.members[0].layer, _setup_of(wiring)
@@ -277,14 +263,13 @@ class ChipOptimizer(Optimizer):
         subject = what.format(next(names, "a parameter"))
         raise ValueError(f"{subject} is NaN or infinite, so no pulse was sent")
 
-    def _send(self, circuits: Sequence[CircuitStep], descents: dict[LearningLayer, Any]) -> None:
+    def _send(self, circuits: Sequence[CircuitStep]) -> None:
         for learner in self._learners.values():
             for parameter in learner.lent.parameters.values():
                 self._check_finite(parameter, parameter, "the optimiser's step for {}")
         with self._in_full_precision():
             for circuit in circuits:
-                circuit.give(self.update == "verified", descents)
-            for circuit in circuits:
+                circuit.give(self.update == "verified")
                 circuit.store(self._learnt)
             for layer in self._epsilons.keys() - self._learners.keys():
                 self._learnt.adopt(Handle("", layer))  # the others have learnt around it
@@ -316,17 +301,9 @@ class ChipOptimizer(Optimizer):
         """The inner optimiser's state, and under ``"chip"`` the unsent steps, noise and costs."""
         for hook in self._optimizer_state_dict_pre_hooks.values():
             hook(self)
-        with torch.no_grad():
-            layers = {
-                learner.handle.name: learner.state_dict() for learner in self._learners.values()
-            }
-        chip = {
-            "format": FORMAT,
-            "update": self.update,
-            "steps": self._steps_made,
-            "layers": layers,
-        }
-        state = self._stepper.state_dict() | {"chip": chip}
+        layers = {one.handle.name: one.state_dict() for one in self._learners.values()}
+        chip = {"format": FORMAT, "update": self.update, "steps": self._steps_made}
+        state = self._stepper.state_dict() | {"chip": chip | {"layers": layers}}
         for change in self._optimizer_state_dict_post_hooks.values():
             state = change(self, state) or state
         return state
@@ -346,9 +323,8 @@ class ChipOptimizer(Optimizer):
         except ValueError as error:
             raise CheckpointError(f"cannot load this state into a ChipOptimizer: {error}") from None
         self._steps_made = state_dict["chip"]["steps"]
-        with torch.no_grad():
-            for learner in self._learners.values():
-                learner.load_state_dict(state_dict["chip"]["layers"][learner.handle.name])
+        for learner in self._learners.values():
+            learner.load_state_dict(state_dict["chip"]["layers"][learner.handle.name])
         for hook in self._optimizer_load_state_dict_post_hooks.values():
             hook(self)
 
@@ -363,7 +339,7 @@ class ChipOptimizer(Optimizer):
         if ours.keys() != chip["layers"].keys():
             return f"it is for the layers {list(chip['layers'])}, not {list(ours)}"
         for name, learner in ours.items():
-            if misfit := learner.misfit(chip["layers"][name]):
+            if misfit := learner.ledger.misfit(chip["layers"][name], "noise", "checksum"):
                 return f"for {learner.handle.label}, {misfit}"
         return None
 
@@ -415,7 +391,6 @@ def _setup_of(wiring: Wiring) -> tuple[object, object]:
     return layers, (wiring.settings, wiring.members[0].hardware.instrument)
 
 
-def _take_back(loans: Sequence[tuple[Any, Any]]) -> None:
-    for layer, lent in ((layer(), lent()) for layer, lent in loans):
-        if layer is not None and lent is not None and lent_parameters(layer) is lent:
-            lend_parameters(layer, None)
+def _take_back(layer: weakref.ref[Any], lent: weakref.ref[Any]) -> None:
+    if (alive := layer()) is not None and lent_parameters(alive) is lent():
+        lend_parameters(alive, None)

@@ -98,9 +98,9 @@ class Ledger:
         tensors = {name: getattr(self, name).clone() for name in _TENSORS}
         return tensors | {name: getattr(self, name) for name in _NUMBERS}
 
-    def misfit(self, state: dict[str, Any]) -> str | None:
-        """Why ``state`` cannot be loaded, or None."""
-        if missing := [name for name in (*_TENSORS, *_NUMBERS) if name not in state]:
+    def misfit(self, state: dict[str, Any], *more: str) -> str | None:
+        """Why ``state`` cannot be loaded, or None. It must have the keys ``more`` too."""
+        if missing := [name for name in (*_TENSORS, *_NUMBERS, *more) if name not in state]:
             return f"it lacks {missing[0]!r}"
         for name in _TENSORS:
             ours, theirs = getattr(self, name), torch.as_tensor(state[name])
