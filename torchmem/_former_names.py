@@ -11,6 +11,7 @@ _MODULES = {
     "convert.backward": "convert.from_chip",
     "convert.forward": "convert.to_chip",
     "memristors.fitting": "memristors.measured.fitting",
+    "memristors.static": "memristors.drawn",
     "nn.buffers": "nn.state.buffers",
     "nn.callers": "nn.interop.callers",
     "nn.checkpoint": "nn.state.checkpoint",
@@ -36,10 +37,12 @@ _MODULES = {
 # A name that is gone, and what it is now.
 _NAMES = {
     "_tensors.Table": "_tensors.Interpolant",
+    "memristors.static.StaticMemristor": "memristors.drawn.DrawnCell",
     **{f"nn.{n}": f"chip.{n}" for n in ("age", "calibrate", "set_imperfections", "stream")},
     "nn.shadow.Shadow": "nn.shadow.LentParameters",
     "programming.learning.scale.Scale": "programming.learning.settings.StepSettings",
-    "training._Perturb": "training.noise._Perturb",
+    "training._Perturb": "training.random_chip.RandomChip",
+    "training.noise._Perturb": "training.random_chip.RandomChip",
     "training._Prepare": "training.noise._Prepare",
     "training.bill.LayerCost": "training.bill.LayerTrainingCost",
     "training.pupil.Pupil": "training.learning_layer.LearningLayer",

@@ -165,7 +165,7 @@ def test_idle_states_do_not_dilute_the_error_of_a_busy_one():
 @pytest.mark.parametrize("engine", ["ode", "closed_form"])
 def test_chunks_join_up(engine, monkeypatch):
     model, x = mlp(5, 6, 3), torch.randn(700, 5)
-    monkeypatch.setattr("torchmem.dynamics.inference._ODE_CHUNK", 900)
+    monkeypatch.setattr("torchmem.dynamics.motions._ODE_CHUNK", 900)
     monkeypatch.setattr("torchmem.dynamics.inference._CLOSED_FORM_CHUNK", 1)
     net = model.to_memristive(engine=engine, write=False)
     assert relative_error(net(x), model(x)) < 1e-5

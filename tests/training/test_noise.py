@@ -143,10 +143,64 @@ def test_a_whole_preset_gives_the_errors_of_its_chip():
     assert spread(model(x)) < 0.9 * spread(net(x))
 
 
+def test_an_instrument_without_an_epsilon_is_named_as_not_modelled():
+    with pytest.warns(UserWarning, match="does not model an instrument"):
+        tm.noise_aware(nn.Linear(9, 2), **tm.presets.oxide() | {"epsilon": None})
+
+
+@pytest.mark.parametrize("digital_bias", [False, True])
 @pytest.mark.parametrize(
-    ("change", "name"),
-    [({"tile": (8, 8)}, "an ADC for each tile"), ({"epsilon": None}, "an instrument")],
+    ("build", "shape"),
+    [
+        (lambda: nn.Linear(21, 3), (21,)),
+        (lambda: nn.Conv2d(4, 2, 2, padding=1, padding_mode="reflect"), (4, 2, 2)),
+        (lambda: nn.Conv1d(8, 2, 3, groups=2), (8, 3)),
+    ],
 )
-def test_what_a_preset_has_beyond_the_training_noise_is_named(change, name):
-    with pytest.warns(UserWarning, match=f"does not model {name}"):
-        tm.noise_aware(nn.Linear(9, 2), **tm.presets.oxide() | change)
+def test_training_and_the_chip_agree_with_tiles_and_converters(build, shape, digital_bias):
+    model, samples = build().double(), torch.randn(4, *shape).double()
+    chip = {"tile": (4, 5), "digital_bias": digital_bias}
+    coarse = Imperfections(dac_bits=3, adc_bits=3, offset=0.0)
+    net = model.to_memristive(imperfections=coarse, calibration=samples, write=False, **chip)
+    exact, fine = model(samples), Imperfections(dac_bits=9, adc_bits=9, read_noise=0.2)
+    # Calibration sees the inputs before their DAC, so the ADCs' ranges agree on the DAC's levels.
+    step = samples.abs().max() / 3
+    samples = (samples / step).round() * step
+    trained = tm.noise_aware(model, coarse, clip=None, **chip)(samples)
+    assert relative_error(trained, tm.calibrate(net, samples)(samples)) < 1e-9
+    assert relative_error(trained, exact) > 0.05
+
+    x = samples[:1].expand(3000, *shape)
+    wide = torch.cat([x, 3 * samples])  # so that noise, which training's range includes, fits
+    net = model.to_memristive(imperfections=fine, calibration=wide, write=False, seed=0, **chip)
+    ours, theirs = tm.noise_aware(model, fine, clip=None, **chip)(wide)[:3000].detach(), net(x)
+    assert ((ours.mean(0) - theirs.mean(0)).abs() < 0.11 * theirs.std(0)).all()
+    torch.testing.assert_close(ours.std(0), theirs.std(0), rtol=0.08, atol=0)
+
+
+def test_layers_meant_to_stay_digital_get_no_noise_and_others_their_own():
+    model = nn.ModuleDict({"a": nn.Linear(4, 4), "b": nn.Linear(4, 4), "c": nn.GRUCell(4, 4)})
+    plain, x = copy.deepcopy(model), torch.randn(500, 4)
+
+    def errors(**options):
+        tm.noise_aware(model, NOISY, include="all", clip=None, **options)
+        return [(model[k](x) - plain[k](x)).std().item() for k in model]
+
+    a, b, c = errors()
+    assert errors(exclude=["a", "c"]) == pytest.approx([0, b, 0], rel=0.1, abs=1e-6)
+    assert errors(exclude=["c.ih", "c.hh"])[2] < 1e-6 < errors(exclude="c.hh")[2] < c
+    louder = {"b": {"imperfections": Imperfections(read_noise=0.3)}}
+    assert errors(per_layer=louder) == pytest.approx([a, 3 * b, c], rel=0.1)
+
+
+@pytest.mark.parametrize("zeros", [0.8, 0.9, "identity"])
+@pytest.mark.parametrize("blur", [1e-4, 0.1])
+def test_clipping_leaves_a_sparse_layer_its_weights(zeros, blur):
+    weight = torch.eye(32) if zeros == "identity" else torch.randn(32, 32)
+    weight *= zeros == "identity" or torch.rand(32, 32) > zeros
+    layer = tm.noise_aware(nn.Linear(32, 32), NOISY)
+    layer.weight.data = weight + blur * torch.randn(32, 32)  # as training leaves the zeros
+    before = layer.weight.norm().item()
+    for _ in range(30):
+        layer(torch.ones(32))
+    assert layer.weight.norm().item() > 0.99 * before

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
@@ -13,7 +12,9 @@ from torch import Tensor, nn
 from torchmem import _checks
 from torchmem._tensors import largest
 from torchmem.circuit.crossbar import Crossbar
-from torchmem.circuit.network import Stage, closed_form
+from torchmem.circuit.network import Stage
+from torchmem.circuit.periphery import Periphery
+from torchmem.circuit.readout import Matrix, linear, read_out
 from torchmem.nn.circuits.interception import run_intercepted
 from torchmem.nn.circuits.wiring import Call
 from torchmem.nn.handle import handles_of
@@ -56,12 +57,17 @@ class _Magnitudes:
         return float(torch.cat(self._kept).double().quantile(self._quantile)) or self._largest
 
 
-def tile_drives(crossbar: Crossbar, signal: Tensor) -> Iterator[Tensor]:
-    """What each column of tiles would give its ADCs for ``signal``, (samples, inputs)."""
-    weight, bias = crossbar.at_rest(signal.dtype)
-    for span in crossbar.tiling.column_spans:
-        part, columns = signal[:, span.start : span.stop], weight[:, span.start : span.stop]
-        yield nn.functional.linear(part, columns, bias if span.stop > crossbar.inputs else None)
+def observed(crossbar: Crossbar, signal: Tensor, observe: Callable[[Tensor], object]) -> Tensor:
+    """The crossbar's product, with each tile's part of it shown to ``observe``.
+
+    The signals are not scaled yet, so a current that bends is taken where it is straight.
+    """
+
+    def product(x: Tensor, columns: slice, matrix: Matrix) -> Tensor:
+        observe(drive := linear(x, columns, matrix))
+        return drive
+
+    return read_out(signal, crossbar.tiles(apart=True), Periphery(), product)
 
 
 class _Seen:
@@ -69,11 +75,12 @@ class _Seen:
         self.lowest, self.offset = math.inf, 0.0
         self.input, self.drive = _Magnitudes(quantile), _Magnitudes(quantile)
 
-    def take(self, stage: Stage, signal: Tensor) -> None:
-        self.lowest, self.offset = min(self.lowest, float(signal.min())), stage.periphery.offset
+    def take(self, stage: Stage, signal: Tensor) -> Tensor:
+        """Returns the stage's drive."""
+        if len(signal):
+            self.lowest, self.offset = min(self.lowest, float(signal.min())), stage.periphery.offset
         self.input.take(signal)
-        for drive in tile_drives(stage.crossbar, signal):
-            self.drive.take(drive)
+        return stage.biased(observed(stage.crossbar, signal, self.drive.take).add_(self.offset))
 
     def ranges(self, compensation: float) -> Ranges:
         drive = (self.drive.result() + abs(self.offset)) / compensation
@@ -96,15 +103,10 @@ def calibrate(net: M, x: Any, quantile: float = 1.0) -> M:
     seen = {handle.layer: _Seen(float(quantile)) for handle in handles}
 
     def watch(call: Call) -> list[Tensor]:
-        circuit, signal = call.circuit(converters=False).exact(), call.samples
-        # The signals are not scaled yet, so a current that bends is taken where it is straight.
-        faint = (replace(stage, volts=1e-6 * stage.volts) for stage in circuit.stages)
-        circuit = replace(circuit, stages=tuple(faint))
-        drives = closed_form(circuit, signal, every_stage=True)
-        for member, stage, drive in zip(call.wiring.members, circuit.stages, drives, strict=True):
-            if len(signal):
-                seen[member.layer].take(stage, signal)
-            signal = stage.activation(drive.clone())
+        stages, signal, drives = call.circuit(converters=False).stages, call.samples, []
+        for member, stage in zip(call.wiring.members, stages, strict=True):
+            drives.append(seen[member.layer].take(stage, signal))
+            signal = stage.activation(drives[-1].clone())
         return drives
 
     with torch.no_grad():

@@ -6,33 +6,13 @@ ageing are the same as one, and a checkpoint needs nothing more.
 
 from __future__ import annotations
 
-from typing import NoReturn
-
 import torch
 from torch import Tensor
 
-from torchmem import _checks
-from torchmem.circuit.instrument import IDEAL_INSTRUMENT, Instrument
 from torchmem.circuit.periphery import Noise
 from torchmem.circuit.statistics import drawn
 from torchmem.memristors.base import flux_at
 from torchmem.nn.handle import Handle
-
-
-def check_drawable(handle: Handle, instrument: Instrument | None, compensate_wires: bool) -> None:
-    if handle.hardware.statistics is None:
-        return
-    if compensate_wires:
-        refuse_when_drawn(handle.name, "compensate_wires")
-    if instrument not in (None, IDEAL_INSTRUMENT):
-        refuse_when_drawn(handle.name, "an instrument")
-
-
-def refuse_when_drawn(name: str, option: str) -> NoReturn:
-    raise ValueError(
-        f"{_checks.label(name)} is drawn from statistics, and gets no pulse or read; so it has no "
-        f"use for {option}"
-    )
 
 
 def _conductances(handle: Handle, targets: Tensor, writes: int, age: float) -> Tensor:

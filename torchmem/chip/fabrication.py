@@ -14,7 +14,6 @@ from torchmem.circuit.imperfections import Imperfections, checked_imperfections
 from torchmem.circuit.mapping import nearest_levels
 from torchmem.errors import AccuracyWarning
 from torchmem.memristors.base import flux_at
-from torchmem.memristors.switching import switches
 from torchmem.nn.handle import Handle, handles_of
 from torchmem.nn.state.undo import AllOrNothing
 
@@ -55,20 +54,8 @@ def set_imperfections(net: M, imperfections: Imperfections, seed: int | None = N
 
 def check_imperfections(handle: Handle, imperfections: Imperfections) -> None:
     """Refuse those that mean nothing on this layer."""
-    if imperfections.threshold_variation and not switches(handle.layer.memristor):
-        raise ValueError(
-            f"threshold_variation needs a device with thresholds, such as VTEAMMemristor, but "
-            f"{handle.label} has {handle.layer.memristor!r}"
-        )
-    if handle.hardware.statistics is None:
-        return
-    if imperfections.drift:
-        raise ValueError(f"{handle.label} drifts as its statistics say; leave out drift")
-    for name in ("write_noise", "threshold_variation"):
-        if getattr(imperfections, name):
-            raise ValueError(
-                f"{handle.label} is drawn from statistics, and gets no pulse; leave out {name}"
-            )
+    names = ("drift", "write_noise", "threshold_variation")
+    handle.kind.check_use(handle.label, **{name: getattr(imperfections, name) for name in names})
 
 
 def fabricate(handle: Handle, imperfections: Imperfections, seed: int, number: int) -> None:

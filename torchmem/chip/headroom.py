@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmem._tensors import largest
-from torchmem.chip.calibration import tile_drives
-from torchmem.memristors.switching import switches
+from torchmem.chip.calibration import observed
 from torchmem.nn.handle import Handle
 from torchmem.nn.state.hardware import Ranges
 
@@ -28,15 +27,17 @@ class Headroom:
         """``signal`` is (samples, inputs); a convolution without converters gives any shape."""
         handle, ranges = self._handle, self._handle.hardware.ranges
         # Without thresholds or converters, an uncalibrated layer computes rightly at any voltage.
-        if not signal.numel() or not (ranges or switches(handle.layer.memristor)):
+        if not signal.numel() or not (ranges or handle.kind.holds):
             return
         low, high = (float(end) for end in torch.aminmax(signal))
         peak = max(-low, high)
         self._input, self._signed = max(self._input, peak), self._signed or low < 0
         if handle.flaws.adc_bits or peak > (ranges.input if ranges else 1.0):
-            crossbar, signal = handle.crossbar().arrays[group], signal.to(handle.layer.gain.dtype)
+            crossbar, signal = handle.crossbar().arrays[group], signal.to(handle.dtype)
             if signal.shape[1] == crossbar.inputs:
-                drive = max(map(largest, tile_drives(crossbar, signal)))
+                peaks: list[float] = []
+                observed(crossbar, signal, lambda part: peaks.append(largest(part)))
+                drive = max(peaks)
             else:  # the most that any patch can give
                 drive = max(peak, 1.0) * largest(crossbar.weights().abs().sum(1))
             self._drive = max(self._drive, drive + abs(handle.flaws.offset))

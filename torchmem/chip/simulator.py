@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torchmem.chip.paths import Paths
 from torchmem.chip.terminals import Block, Relay
-from torchmem.circuit import wires
+from torchmem.circuit import pairs, wires
 from torchmem.circuit.crossbar import Crossbar
 from torchmem.circuit.periphery import Noise
 from torchmem.circuit.signal import BlockSignal
@@ -20,7 +20,7 @@ from torchmem.dynamics.pulses import thresholds
 from torchmem.dynamics.pulses.flux import Tolerance, advance
 from torchmem.dynamics.pulses.path import Flow, PathCells, flow
 from torchmem.dynamics.pulses.thresholds import ThresholdCells
-from torchmem.memristors.switching import scatters, switches
+from torchmem.memristors.switching import scatters
 from torchmem.nn.circuits.wiring import Member, Wiring
 from torchmem.nn.handle import Handle
 from torchmem.nn.layer import CrossbarLayer
@@ -59,18 +59,18 @@ class _Array:
         defects = bar.defects and bar.defects.select(lambda values: values.take(cells).double())
         series = None if self.series is None else self.series.take(cells)
         flux, law = self.flux.take(cells), bar.memristor
-        if not switches(law):
+        if not bar.kind.holds:
             return PathCells(law, bar.flux_scale, flux, defects, series, relay)
         thresholds = None if bar.thresholds is None else bar.thresholds.take(cells)
-        return ThresholdCells(law, 1.0, flux, defects, series, relay, thresholds)
+        return ThresholdCells(law, 1.0, flux, defects, series, relay, thresholds)  # type: ignore[arg-type]
 
     def scattered(self, link: PathCells, across: Tensor, moved: Tensor) -> Tensor:
         """What a write pulse really moves: with the chip's write noise, and the device's own."""
         spread: Tensor | float = self.flaws.write_noise
-        if switches(link.law):
+        if (kind := self.crossbar.kind).holds:
             if not moved.any():
                 return moved
-            if (own := link.law.scatter(link.flux, across)) is not None:
+            if (own := kind.scatter(link.flux, across)) is not None:
                 spread = (own.square() + spread**2).sqrt()
         if isinstance(spread, float) and not spread:
             return moved
@@ -92,7 +92,7 @@ class _Array:
 
     def move(self, cells: Tensor, excursion: Tensor) -> None:
         self.flux.view(-1).index_add_(0, cells.flatten(), excursion.flatten())
-        if switches(self.crossbar.memristor):
+        if self.crossbar.kind.holds:
             self.flux.put_(cells, self.flux.take(cells).clamp_(0, 1))
         if self.moved is not None:
             self.moved.append(cells[excursion != 0])
@@ -196,7 +196,9 @@ class SimulatedChip:
             cells = rows * array.flux.shape[1] + paths.columns(layer)[:, None]
             closed = torch.ones_like(cells, dtype=torch.bool)
             if layer != paths.layers[-1]:
-                closed = rows != paths.rows(layer)[:, None] + array.crossbar.outputs
+                closed = (
+                    rows != pairs.cells_of(paths.rows(layer), array.crossbar.outputs, 2)[1, :, None]
+                )
             link, voltage = array.link(cells), transit.middle.columns[at][:, None]
             if isinstance(link, ThresholdCells) and not (
                 link.holds(voltage) and link.holds(-voltage)
@@ -264,8 +266,8 @@ class SimulatedChip:
     def _measured(
         places: list[tuple[_Array, Tensor]], currents: list[Tensor], repeats: int
     ) -> Tensor:
-        pairs = zip(places, currents, strict=True)
-        return torch.stack([array.measured(current, repeats) for (array, _), current in pairs], 1)
+        found = zip(places, currents, strict=True)
+        return torch.stack([array.measured(current, repeats) for (array, _), current in found], 1)
 
 
 def pulse_each(

@@ -13,7 +13,6 @@ from torchmem import _progress
 from torchmem.chip.reference import note_size
 from torchmem.circuit.network import Circuit
 from torchmem.dynamics.disturb import disturb, no_gain
-from torchmem.memristors.switching import switches
 from torchmem.nn.circuits.interception import run_intercepted
 from torchmem.nn.circuits.wiring import Call
 from torchmem.nn.handle import Handle
@@ -56,7 +55,7 @@ def keep(left: LeftFlux) -> None:
     with AllOrNothing(*fluxes):
         for layer, flux in fluxes.items():
             note_size(handle := Handle("", layer))
-            handle.store(flux.clamp(0, 1) if switches(layer.memristor) else flux)
+            handle.store(handle.kind.limited(flux))
 
 
 def checked_batches(net: nn.Module, x: Any) -> list[Batch]:

@@ -19,11 +19,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchmem._tensors import largest
+from torchmem.circuit import pairs
+from torchmem.circuit.readout import Tile
 from torchmem.circuit.tiles import Tiling
 from torchmem.circuit.wires import Wires, cell_voltages, effective_conductance, power_forms
 from torchmem.errors import SolverError
 from torchmem.memristors import Memristor
-from torchmem.memristors.switching import is_ohmic, switches
+from torchmem.memristors.kinds import CellKind, kind_of
 
 T = TypeVar("T")
 
@@ -82,8 +84,16 @@ class Crossbar:
         return self.flux.shape[1] - self.has_bias
 
     @property
+    def sides(self) -> int:
+        return 1 + self.differential
+
+    @property
     def outputs(self) -> int:
-        return self.flux.shape[0] // (1 + self.differential)
+        return self.flux.shape[0] // self.sides
+
+    @cached_property
+    def kind(self) -> CellKind:
+        return kind_of(self.memristor)
 
     @property
     def tiling(self) -> Tiling:
@@ -112,10 +122,7 @@ class Crossbar:
 
     def row_difference(self, rows: Tensor, dim: int) -> Tensor:
         """gain·(J⁺ − J⁻), or gain·J for single memristors, along the dimension of the rows."""
-        if self.differential:
-            plus, minus = rows.chunk(2, dim)
-            rows = plus - minus
-        return self.gain * rows
+        return self.gain * pairs.difference(rows, self.sides, dim)
 
     def conducting(self, excursion: float = 0.0) -> Tensor:
         """W ⊙ S in float64, when every column has moved by ``excursion``."""
@@ -157,14 +164,13 @@ class Crossbar:
 
     @cached_property
     def is_ohmic(self) -> bool:
-        return is_ohmic(self.memristor)
+        return self.kind.bend is None
 
     def cell_currents(self, state: Tensor, across: Tensor) -> Tensor:
         """The current in every memristor, with these voltages across them. 0 in an open one."""
         if self.is_ohmic:
             return self.memductance(state) * self.switches * across
-        assert switches(self.memristor)
-        currents = self.memristor.current(state, across) * self.switches
+        currents = self.kind.current(state, across) * self.switches
         return currents if self.defects is None else currents * self.defects.scale.to(across.dtype)
 
     def conduct(self, state: Tensor, voltage: Tensor) -> tuple[Tensor, Tensor]:
@@ -220,9 +226,9 @@ class Crossbar:
             return moved
         size = self.outputs * flux.shape[1]
         places = cells % size
-        pairs = torch.stack([places, places + size][: 1 + self.differential])
-        conducting = self.memductance_of(pairs)(flux.take(pairs).double())
-        values = self.row_difference(conducting * self.switches.take(pairs), 0)[0]
+        both = pairs.cells_of(places, size, self.sides)
+        conducting = self.memductance_of(both)(flux.take(both).double())
+        values = self.row_difference(conducting * self.switches.take(both), 0)[0]
         weight, bias = known
         matrix = weight.clone() if bias is None else torch.cat([weight, bias[:, None]], 1)
         moved._derived[key] = self.split(matrix.put_(places, values.to(flux.dtype)), flux.dtype)
@@ -233,7 +239,7 @@ class Crossbar:
 
         def build() -> tuple[Tensor, Tensor | None]:
             squares = (self.gain * self.effective()).square()
-            return self.split(squares.unflatten(0, (-1, self.outputs)).sum(0), dtype)
+            return self.split(pairs.total(squares, self.sides), dtype)
 
         return self.derive(("squared", dtype), build)
 
@@ -266,10 +272,9 @@ class Crossbar:
         return self._columns(self.inputs, self.inputs + 1, has_bias=False)
 
     # These two do not cache [self]: that cycle would keep an outdated snapshot in memory.
-    @property
-    def column_tiles(self) -> list[Crossbar]:
-        """The crossbar cut where its tiles' row wires end."""
-        return self._column_tiles or [self]
+    def tiles(self, apart: bool) -> list[Tile]:
+        """The whole crossbar, or its parts if they are measured ``apart``."""
+        return (apart and self._tiles) or [Tile(slice(0, self.flux.shape[1]), self)]
 
     @property
     def arrays(self) -> list[Crossbar]:
@@ -277,14 +282,15 @@ class Crossbar:
         return [self] if self.groups == 1 else self._arrays
 
     @cached_property
-    def _column_tiles(self) -> list[Crossbar]:
+    def _tiles(self) -> list[Tile]:
+        """The crossbar cut where its row wires end; nothing if they run all the way."""
         spans = self.tiling.column_spans
         cut = spans if len(spans) > 1 else []
         tiles = [self._columns(s.start, s.stop, s.stop > self.inputs) for s in cut]
         for tile, span in zip(tiles, cut, strict=True) if self.wires else ():
             # One solution of the wires serves the whole and its parts.
             vars(tile)["_through_wires"] = self._through_wires[:, span.start : span.stop]
-        return tiles
+        return [Tile(slice(s.start, s.stop), tile) for s, tile in zip(cut, tiles, strict=True)]
 
     @cached_property
     def _arrays(self) -> list[Crossbar]:
@@ -295,7 +301,7 @@ class Crossbar:
 
     def group_rows(self, values: Tensor, group: int) -> Tensor:
         """A view of one group's part of a (rows, columns) tensor: (+ or −, outputs, columns)."""
-        return values.unflatten(0, (1 + self.differential, self.groups, -1))[:, group]
+        return pairs.by_side(values, self.sides).unflatten(1, (self.groups, -1))[:, group]
 
     @cached_property
     def undivided(self) -> Crossbar:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchmem import _checks
 from torchmem._tensors import largest
+from torchmem.circuit import pairs
 from torchmem.errors import ConversionError
 from torchmem.memristors import Memristor
 from torchmem.memristors.base import reaches
@@ -93,7 +94,7 @@ def _on_levels(
     """A pair's difference is rounded, and not each memristor: that would halve its resolution."""
     (low, high), step = law.working_range, level_step(law, levels)
     held = layout.memductance * layout.switches
-    wanted = torch.sub(*held.chunk(2)) if differential else held
+    wanted = pairs.difference(held, 1 + differential)
     if largest(wanted) > (high - low if differential else high) + step / 2:
         raise ConversionError(
             f"{where}: at gain {layout.gain:.6g} its weights lie beyond its {levels} levels; leave "
@@ -103,8 +104,8 @@ def _on_levels(
         return Layout(nearest_levels(layout.memductance, law, levels), held > low / 2, layout.gain)
     steps = (wanted / step).round().clamp(1 - levels, levels - 1)
     smaller = (levels - 1 - steps.abs()).div(2).floor() * (mapping == "centred")
-    numbers = torch.cat([smaller + steps.clamp(min=0), smaller - steps.clamp(max=0)])
-    return Layout(low + step * numbers, (steps != 0).repeat(2, 1), layout.gain)
+    numbers = pairs.joined(smaller + steps.clamp(min=0), smaller - steps.clamp(max=0))
+    return Layout(low + step * numbers, pairs.on_each_side(steps != 0, 2), layout.gain)
 
 
 def _pairs(weights: Tensor, memristor: Memristor, gain: float | None, mapping: str) -> Layout:
@@ -135,16 +136,11 @@ def _pairs(weights: Tensor, memristor: Memristor, gain: float | None, mapping: s
         smaller_closed = smaller_closed & ~alone
 
     positive = weights > 0
-    return Layout(
-        torch.cat([larger.where(positive, smaller), smaller.where(positive, larger)]),
-        torch.cat(
-            [
-                larger_closed.where(positive, smaller_closed),
-                smaller_closed.where(positive, larger_closed),
-            ]
-        ),
-        gain,
-    )
+
+    def placed(larger: Tensor, smaller: Tensor) -> Tensor:
+        return pairs.joined(larger.where(positive, smaller), smaller.where(positive, larger))
+
+    return Layout(placed(larger, smaller), placed(larger_closed, smaller_closed), gain)
 
 
 def _singles(weights: Tensor, memristor: Memristor, gain: float | None) -> Layout:

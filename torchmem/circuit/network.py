@@ -9,18 +9,20 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from torch import Tensor
 from torch.nn import functional
 
-from torchmem._tensors import is_finite, largest
+from torchmem._tensors import largest
 from torchmem.circuit import nonlinear
 from torchmem.circuit.crossbar import Crossbar
 from torchmem.circuit.periphery import Periphery
+from torchmem.circuit.readout import Drive, Tile, part_of, read_out
 from torchmem.circuit.signal import BlockSignal
 from torchmem.circuit.solver import Solver
-from torchmem.memristors.switching import switches
+from torchmem.memristors.kinds import CellKind
 
 
 @dataclass(frozen=True)
@@ -52,13 +54,18 @@ class Stage:
         weight, column = self.crossbar.at_rest(signal.dtype)
         return functional.linear(signal, weight, column if bias else None)
 
-    def add_read_noise(self, drive: Tensor, signal: Tensor) -> Tensor:
-        """Independent noise on every cell's current, drawn as one number per neuron."""
-        periphery = self.periphery
-        if not periphery.read_noise or periphery.noise is None:
-            return drive
-        spread = functional.linear(signal * signal, *self.crossbar.squared(signal.dtype)).sqrt_()
-        return drive.addcmul_(spread, periphery.noise.normal(drive), value=periphery.read_noise)
+    @property
+    def tiles(self) -> list[Tile]:
+        return self.crossbar.tiles(self.periphery.sums_digitally)
+
+    def only(self, tile: Tile) -> Stage:
+        """The stage, with one of its tiles for a crossbar."""
+        assert isinstance(tile.cells, Crossbar)
+        return self if tile.cells is self.crossbar else replace(self, crossbar=tile.cells)
+
+    def carried(self, signal: Tensor, tile: Tile) -> Tensor:
+        """What a tile gives at rest, of the signal on all the stage's columns."""
+        return self.only(tile).product(part_of(signal, tile.columns))
 
 
 @dataclass(frozen=True)
@@ -82,14 +89,19 @@ class Circuit:
         return sum(stage.crossbar.flux.numel() for stage in self.stages)
 
     @property
-    def switches(self) -> bool:
-        """Whether its devices have thresholds. Lemma 1 is not for them: they hold, or they move."""
-        return switches(self.stages[0].crossbar.memristor)
+    def widest(self) -> int:
+        """The most rows or columns of any stage."""
+        return max(max(stage.crossbar.flux.shape) for stage in self.stages)
+
+    @property
+    def kind(self) -> CellKind:
+        """The first stage's kind of cell. All stages have the same."""
+        return self.stages[0].crossbar.kind
 
     @property
     def retraces(self) -> bool:
-        """Whether Lemma 1 holds."""
-        return not (self.why_flux_stays or self.switches)
+        """Whether an inference is sure to leave every cell as it was, as by Lemma 1."""
+        return self.kind.retraces and not self.why_flux_stays
 
     @property
     def has_wires(self) -> bool:
@@ -120,13 +132,7 @@ class Circuit:
 
     def enter(self, x: Tensor) -> Tensor:
         """The sources' amplitudes for the input ``x``."""
-        dac = self.stages[0].periphery.dac
-        return x if dac is None else dac(x)
-
-    def leave(self, drive: Tensor) -> Tensor:
-        """The last neurons' drive as it is read out."""
-        adc = self.stages[-1].periphery.adc
-        return self.stages[-1].biased(drive if adc is None else adc(drive))
+        return self.stages[0].periphery.enter(x)
 
     def fire(self, index: int, drive: Tensor, sign: float) -> Tensor:
         """The signal that the neurons of a stage pass on while Q = ``sign``."""
@@ -163,29 +169,18 @@ def closed_form(
     circuit: Circuit,
     x: Tensor,
     every_stage: bool = False,
-    suspect: Callable[[], object] | None = None,
-    inspect: Callable[[Stage, Tensor], object] | None = None,
+    drive_of: Callable[[int, Tensor, Tile], Tensor] | None = None,
 ) -> list[Tensor]:
-    """The neurons' drive at T/2, where Theorem 1 has every flux back at its start.
+    """The drive of the last stage's neurons at T/2, or that of every stage, as it is measured.
 
-    Returns the drive of the last stage, or of every stage. ``suspect`` is called if ``x`` may not
-    be finite: that shows in the first drive, which is smaller and already in the cache. ``inspect``
-    is shown each stage's signal.
+    By Theorem 1 every flux is then back at its start. Where that is not to be assumed, ``drive_of``
+    says what a tile of the stage with a given number carries.
     """
-    drives, signal = [], circuit.enter(x)
+    drives = []
     for index, stage in enumerate(circuit.stages):
-        drive = stage.product(signal)
-        # A converter would clip an infinity away.
-        if index == 0 and suspect and not is_finite(drive if signal is x else x):
-            suspect()
-        if inspect is not None:
-            inspect(stage, signal)
-        if stage.periphery.offset:
-            drive += stage.periphery.offset
-        drive = stage.add_read_noise(drive, signal)
+        carried: Drive = stage.carried if drive_of is None else partial(drive_of, index)
+        drive = stage.biased(read_out(x, stage.tiles, stage.periphery, drive_of=carried))
         if index < len(circuit.stages) - 1:
-            drive = stage.biased(drive)
-            if every_stage:
-                drives.append(drive.clone())
-            signal = stage.activation(drive)
-    return [*drives, circuit.leave(drive)]
+            drives += [drive.clone()] if every_stage else []
+            x = stage.activation(drive)
+    return [*drives, drive]

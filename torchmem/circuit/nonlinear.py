@@ -11,33 +11,21 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchmem.circuit.crossbar import Crossbar
-from torchmem.memristors.switching import SwitchingMemristor, switches, switching_survey
-
-# With wires, a current this close to ohmic is solved as the linear array on its bent voltage. That
-# errs by this share of what the wires drop.
-_NEARLY_OHMIC = 1e-4
 
 Term = tuple[Tensor, Tensor]
 """A state, whose current is the function of the voltage; and the (rows, columns) that it meets."""
 
 
-def is_nearly_ohmic(law: SwitchingMemristor) -> bool:
-    return switching_survey(law).nonlinearity <= _NEARLY_OHMIC
-
-
 def has_terms(crossbar: Crossbar) -> bool:
     """Whether matrix products can stand for it. If not, every memristor is evaluated."""
-    if crossbar.is_ohmic or not switches(crossbar.memristor):
+    if (bend := crossbar.kind.bend) is None:
         return True
-    if crossbar.wires:
-        return is_nearly_ohmic(crossbar.memristor)
-    return switching_survey(crossbar.memristor).mixing is not None
+    return crossbar.kind.is_nearly_ohmic if crossbar.wires else bend.mixing is not None
 
 
 def drive(crossbar: Crossbar, signal: Tensor, volts: float, bias: float) -> Tensor:
     """gain·(J⁺ − J⁻)/volts, with the columns at ``volts`` times ``signal`` and ``bias``."""
-    law = crossbar.memristor
-    assert switches(law)
+    kind = crossbar.kind
     if not has_terms(crossbar):
         voltage = volts * crossbar.with_bias_signal(signal, bias)
         rows = crossbar.row_currents(voltage.new_zeros(len(voltage), 1, 1), voltage)
@@ -50,8 +38,8 @@ def drive(crossbar: Crossbar, signal: Tensor, volts: float, bias: float) -> Tens
     voltage, total = volts * signal, None
     for state, weight, column in crossbar.derive(("terms", volts, signal.dtype), build):
         if column is not None:
-            column = column * law.current(state, state.new_tensor(volts * bias))
-        part = functional.linear(law.current(state, voltage), weight, column)
+            column = column * kind.current(state, state.new_tensor(volts * bias))
+        part = functional.linear(kind.current(state, voltage), weight, column)
         total = part if total is None else total + part
     assert total is not None
     return total
@@ -59,16 +47,14 @@ def drive(crossbar: Crossbar, signal: Tensor, volts: float, bias: float) -> Tens
 
 def power(crossbar: Crossbar, voltage: Tensor) -> Tensor:
     """As ``Crossbar.power``, for any law."""
-    law = crossbar.memristor
     if crossbar.is_ohmic or (crossbar.wires and has_terms(crossbar)):
         return crossbar.power(voltage)
-    assert switches(law)
-    voltage = voltage.double()
+    kind, voltage = crossbar.kind, voltage.double()
     if not has_terms(crossbar):
         parts = [cell_power(crossbar, crossbar.flux.double()[None], v) for v in voltage.split(1)]
         return torch.cat(parts, 1)
     terms = crossbar.derive("column terms", lambda: [(x, c.sum(0)) for x, c in _terms(crossbar)])
-    inside = torch.stack([(voltage * law.current(x, voltage)) @ sums for x, sums in terms]).sum(0)
+    inside = torch.stack([(voltage * kind.current(x, voltage)) @ sums for x, sums in terms]).sum(0)
     return torch.stack([inside, torch.zeros_like(inside)])
 
 
@@ -80,9 +66,8 @@ def cell_power(crossbar: Crossbar, state: Tensor, voltage: Tensor) -> Tensor:
 
 
 def _terms(crossbar: Crossbar) -> list[Term]:
-    law, state = crossbar.memristor, crossbar.flux.double()
-    assert switches(law)
-    found = switching_survey(law)
+    found, state = crossbar.kind.bend, crossbar.flux.double()
+    assert found is not None
     if crossbar.wires:
         return [(state.new_ones(()), crossbar.effective() / found.limits[1])]
     assert found.mixing is not None

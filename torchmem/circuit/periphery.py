@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import zlib
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import reduce
+from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchmem._tensors import largest
 
 
 class Noise:
@@ -56,21 +61,67 @@ class Converter:
         return self.full_scale / self.top
 
     def __call__(self, values: Tensor) -> Tensor:
-        levels = (values * (1 / self.step)).round_()
-        return levels.clamp_(-self.top if self.signed else 0, self.top).mul_(self.step)
+        fixed = values.detach() if values.requires_grad else values
+        levels = (fixed * (1 / self.step)).round_()
+        rounded = levels.clamp_(-self.top if self.signed else 0, self.top).mul_(self.step)
+        return rounded if fixed is values else values + (rounded - fixed)
+
+    def ranged(self, signals: Iterable[Tensor]) -> tuple[Converter, Iterable[Tensor]]:
+        """The converter that these signals meet, and the signals."""
+        return self, signals
+
+
+@dataclass(frozen=True)
+class BatchConverter:
+    """For training, which has no calibration: a converter that takes its range from each batch."""
+
+    bits: int
+    always_signed: bool
+
+    def ranged(self, signals: Iterable[Tensor]) -> tuple[Converter, Iterable[Tensor]]:
+        held = list(signals)
+        signed = self.always_signed or any(bool((signal < 0).any()) for signal in held)
+        peak = max(largest(signal.detach()) for signal in held)
+        return Converter(peak or 1.0, self.bits, signed), held
+
+
+class NoiseSource(Protocol):
+    def normal(self, like: Tensor) -> Tensor: ...
 
 
 @dataclass(frozen=True)
 class Periphery:
-    """Of a circuit's stages, the first uses its ``dac`` and the last its ``adc``."""
+    """Of a circuit's stages, only the first has a ``dac``, and only the last an ``adc``."""
 
     offset: float = 0.0
     read_noise: float = 0.0
-    noise: Noise | None = None
-    dac: Converter | None = None
-    adc: Converter | None = None
+    noise: NoiseSource | None = None
+    dac: Converter | BatchConverter | None = None
+    adc: Converter | BatchConverter | None = None
 
     @property
     def is_exact(self) -> bool:
         """Whether a measurement gives just what the circuit carries."""
         return not (self.read_noise or self.dac or self.adc)
+
+    @property
+    def sums_digitally(self) -> bool:
+        """Whether each tile is measured alone. If not, their currents meet on the rows."""
+        return self.adc is not None
+
+    def enter(self, x: Tensor) -> Tensor:
+        """The sources' amplitudes for the input ``x``."""
+        return x if self.dac is None else self.dac.ranged([x])[0](x)
+
+    def noisy(self, drive: Tensor, squares: Tensor) -> Tensor:
+        """Independent noise on every cell's current, given the sum of their ``squares``."""
+        assert self.noise is not None
+        least = torch.finfo(squares.dtype).tiny if squares.requires_grad else 0.0  # no slope at 0
+        spread = squares.clamp_(min=least).sqrt_()
+        return drive.addcmul_(spread, self.noise.normal(drive), value=self.read_noise)
+
+    def leave(self, drives: Iterable[Tensor]) -> Tensor:
+        """The sum of the tiles' ``drives``, each as its ADC gives it."""
+        if self.adc is not None:
+            drives = map(*self.adc.ranged(drives))
+        return reduce(Tensor.add_, drives)

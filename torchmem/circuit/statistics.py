@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchmem import _checks
 from torchmem._tensors import Interpolant
-from torchmem.memristors.static import HEADROOM
+from torchmem.memristors.drawn import HEADROOM
 
 _IMPLAUSIBLE = 5.0  # S
 

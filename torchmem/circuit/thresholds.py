@@ -11,18 +11,16 @@ from torch import Tensor
 
 from torchmem.circuit.crossbar import Crossbar
 from torchmem.circuit.network import Circuit, Stage, signals_at_rest
-from torchmem.memristors.switching import switches, switching_survey
 
 
 def crossing(stage: Stage, signal: Tensor, signs: Collection[float]) -> Tensor | None:
     """The columns that a sample carries over a threshold while Q has these signs, or None."""
-    crossbar, law = stage.crossbar, stage.crossbar.memristor
-    assert switches(law)
+    crossbar = stage.crossbar
     factors, least = _lowest_factors(crossbar)
 
     if not len(signal):
         return None
-    negative, positive = law.thresholds
+    negative, positive = crossbar.kind.thresholds
 
     def beyond(low: Any, high: Any, factor: Any) -> Any:
         ends = [sign * stage.volts * end for sign in signs for end in (low, high)]
@@ -54,9 +52,7 @@ def _lowest_factors(crossbar: Crossbar) -> tuple[Tensor, float]:
 
 def holding_voltage(crossbar: Crossbar) -> float:
     """Up to which voltage, of either sign, none of its memristors moves."""
-    assert switches(crossbar.memristor)
-    low, high = crossbar.memristor.thresholds
-    return min(-low, high) * _lowest_factors(crossbar)[1]
+    return crossbar.kind.holding_voltage * _lowest_factors(crossbar)[1]
 
 
 def signs_of(circuit: Circuit) -> set[float]:
@@ -66,8 +62,7 @@ def signs_of(circuit: Circuit) -> set[float]:
 def is_mirrored(circuit: Circuit) -> bool:
     """Whether the signals at rest are the same in every phase, but for Q."""
     hidden = circuit.stages[:-1]
-    laws = (stage.crossbar.memristor for stage in hidden)
-    odd = all(switching_survey(law).is_odd for law in laws if switches(law))
+    odd = all(bend.is_odd for stage in hidden if (bend := stage.crossbar.kind.bend))
     offsets = any(stage.periphery.offset for stage in hidden)
     return circuit.signal.plain or not hidden or (circuit.polarity_switches and odd and not offsets)
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmem import _checks
+from torchmem.circuit import pairs
 
 
 def checked_tile(tile: Any, differential: bool) -> tuple[int, int] | None:
@@ -36,6 +37,10 @@ class Tiling:
     tile: tuple[int, int] | None
 
     @property
+    def sides(self) -> int:
+        return 1 + self.differential
+
+    @property
     def column_spans(self) -> list[range]:
         width = self.tile[1] if self.tile else self.columns
         return [range(self.columns)[at : at + width] for at in range(0, self.columns, width)]
@@ -43,7 +48,7 @@ class Tiling:
     @property
     def output_spans(self) -> list[range]:
         size = self.outputs // self.groups
-        height = self.tile[0] // (1 + self.differential) if self.tile else size
+        height = self.tile[0] // self.sides if self.tile else size
         groups = (range(start, start + size) for start in range(0, self.outputs, size))
         return [group[at : at + height] for group in groups for at in range(0, size, height)]
 
@@ -51,17 +56,16 @@ class Tiling:
     def largest(self) -> tuple[int, int]:
         """The (rows, columns) of the largest tile."""
         rows, columns = self.tile or (2 * self.outputs, self.columns)
-        sides = 1 + self.differential
-        return min(rows // sides, self.outputs // self.groups) * sides, min(columns, self.columns)
+        return min(rows // self.sides, self.outputs // self.groups) * self.sides, min(
+            columns, self.columns
+        )
 
     def __len__(self) -> int:
         return len(self.column_spans) * len(self.output_spans)
 
     def rows_of(self, outputs: range) -> list[int]:
         """The layer's rows that a tile holds for these outputs, from the column drivers down."""
-        if not self.differential:
-            return list(outputs)
-        return [row for output in outputs for row in (output, output + self.outputs)]
+        return pairs.cells_of(torch.tensor(outputs), self.outputs, self.sides).T.flatten().tolist()
 
     def cells(self, device: torch.device) -> list[Tensor]:
         """Flat indices into the layer, (tiles, rows, columns), for each shape of tile there is."""

@@ -15,7 +15,7 @@ from torchmem.circuit.mapping import MAPPINGS
 from torchmem.circuit.statistics import Statistics, checked_statistics
 from torchmem.circuit.tiles import checked_tile
 from torchmem.memristors import Memristor
-from torchmem.memristors.static import StaticMemristor
+from torchmem.memristors.drawn import DrawnCell
 from torchmem.nn.state.buffers import checked_memristor
 from torchmem.nn.state.settings import SETTING_NAMES, Settings
 
@@ -68,7 +68,7 @@ class LayerOptions:
     def law(self) -> Memristor | None:
         if self.statistics is None:
             return self.memristor
-        return StaticMemristor(top=self.statistics.conductances[-1])
+        return DrawnCell(top=self.statistics.conductances[-1])
 
     @property
     def flaws(self) -> Imperfections:

@@ -214,7 +214,7 @@ def summary(net: nn.Module) -> Summary:
                     weights=member.weight_count,
                     dac_bits=member.flaws.dac_bits if member is wiring.members[0] else None,
                     adc_bits=member.flaws.adc_bits if member is wiring.members[-1] else None,
-                    drawn=member.hardware.statistics is not None,
+                    drawn=member.kind.drawn,
                 )
             )
     notes, idle = (*_notes(circuits), *_untraced(net)), tuple(remainder.idle_crossbars(net))

@@ -11,10 +11,10 @@ from torch import nn
 
 from torchmem import _checks, _progress
 from torchmem.chip import calibrate
-from torchmem.chip.drawing import check_drawable, show_statistics
+from torchmem.chip.drawing import show_statistics
 from torchmem.chip.fabrication import checked_seed, fabricate
 from torchmem.circuit.imperfections import IDEAL, Imperfections
-from torchmem.circuit.instrument import Instrument, checked_instrument
+from torchmem.circuit.instrument import IDEAL_INSTRUMENT, Instrument, checked_instrument
 from torchmem.circuit.network import Circuit, bends_on_wires
 from torchmem.circuit.solver import Solver
 from torchmem.circuit.statistics import Statistics
@@ -38,7 +38,6 @@ from torchmem.convert.summary import SummaryRepr, warn_of_remainder
 from torchmem.dynamics.transients.wired import check_size
 from torchmem.errors import ConversionError
 from torchmem.memristors import Memristor
-from torchmem.memristors.switching import switches
 from torchmem.nn.circuits.wiring import Member, Wiring
 from torchmem.nn.handle import handles_of
 from torchmem.nn.interop.digital import eval_copy
@@ -153,7 +152,8 @@ def to_memristive(
         members, chosen = _fabricate(net, by_name, seed, calibrated=calibration is not None)
         for member in members:
             member.refit(instrument=instrument)
-            check_drawable(member, instrument, compensate_wires)
+            finite = instrument not in (None, IDEAL_INSTRUMENT)
+            member.kind.check_use(member.label, instrument=finite)
         programming = {name: given[name] for name in PROGRAMMER_OPTIONS}
         if controller is None and alpha is None:
             programming["controller"] = "adaptive"
@@ -185,7 +185,7 @@ def _fabricate(
         options = by_name[handle.origin.layer]
         if options.imperfections or options.statistics:
             fabricate(handle, options.imperfections or IDEAL, seed, number)
-        elif switches(handle.layer.memristor):  # its pulses may scatter on an ideal chip too
+        elif handle.kind.holds:  # its pulses may scatter on an ideal chip too
             handle.refit(seed=seed, number=number)
     couple(net, by_name)
     members: list[Member] = []

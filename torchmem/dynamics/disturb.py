@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchmem.circuit.network import Circuit, closed_form
-from torchmem.circuit.thresholds import crossing_at_rest
-from torchmem.dynamics.inference import in_chunks, read_out, tile_by_tile, transient_of
+from torchmem.dynamics.inference import in_chunks, integrated, joined
+from torchmem.dynamics.motions import motion_of, transient_of
+from torchmem.dynamics.transients.base import Instant, Transient
 from torchmem.dynamics.transients.solver_error import check_solution
-from torchmem.dynamics.transients.thresholds import moved
 
 
 def no_gain(circuit: Circuit) -> list[Tensor]:
     """A flux gain of zero for each stage: per column, or per memristor where those differ."""
     fluxes = (stage.crossbar.flux for stage in circuit.stages)
-    each = circuit.has_wires or circuit.switches
+    each = circuit.has_wires or circuit.kind.holds
     return [
         flux.new_zeros(1, len(flux) if each else 1, flux.shape[1], dtype=torch.float64)
         for flux in fluxes
@@ -31,21 +32,17 @@ def disturb(
 
     Each sample starts from the crossbars' flux plus ``gained``.
     """
-    left, start = no_gain(circuit), gained
-    if circuit.switches:  # once, and not for every chunk
-        circuit, start = moved(circuit, gained), ()
-        if not any(mask.any() for mask in crossing_at_rest(circuit, x)):
-            return tile_by_tile(circuit, x, lambda part, own, _: closed_form(part, own, True)), left
+    left, (circuit, start) = no_gain(circuit), motion_of(circuit).resumed(gained)
+    if start is None and not motion_of(circuit).moves(x, "ode"):
+        return closed_form(circuit, x, every_stage=True), left
 
-    def run(part: Circuit, samples: Tensor, span: slice) -> list[Tensor]:
-        transient = transient_of(part, samples, [flux[..., span] for flux in start] or None)
-        instants = transient.run()
+    def solve(part: Circuit, signal: Tensor, span: slice) -> tuple[Transient, list[list[Instant]]]:
+        own = start and [start[0][..., span], *start[1:]]
+        instants = (transient := transient_of(part, signal, own)).run()
         check_solution(transient, instants)
-        ends = [phase[-1] for phase in instants]
-        for total, flux in zip(left, transient.excursions(ends[-1]), strict=True):
-            if transient.width or not circuit.switches:
-                total[..., span] += flux.sum(0, keepdim=True)
-        return read_out(transient, ends[circuit.signal.decoded])
+        totals = left[0][..., span], *left[1:]
+        for total, flux in zip(totals, transient.excursions(instants[-1][-1]), strict=True):
+            total += flux.sum(0, keepdim=True)
+        return transient, instants
 
-    chunks = in_chunks(lambda chunk: tile_by_tile(circuit, chunk, run), circuit, x)
-    return [torch.cat(parts) for parts in zip(*chunks, strict=True)], left
+    return joined(in_chunks(partial(integrated, circuit, solve, True), circuit, x)), left

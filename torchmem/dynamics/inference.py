@@ -3,40 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from torchmem import _progress
-from torchmem._tensors import is_finite, largest
-from torchmem.circuit.network import Circuit, Stage, closed_form
-from torchmem.circuit.thresholds import crossing, crossing_at_rest, is_mirrored, signs_of
-from torchmem.dynamics.integrate import SHORT_STROKE
-from torchmem.dynamics.transients.base import Instant, Start, Transient
-from torchmem.dynamics.transients.columns import ColumnTransient
-from torchmem.dynamics.transients.ranging import Ranging, may_range
+from torchmem._tensors import is_finite
+from torchmem.circuit.network import Circuit, closed_form
+from torchmem.circuit.readout import Tile, part_of
+from torchmem.dynamics.motions import Crossing, Guard, motion_of, transient_of
+from torchmem.dynamics.transients.base import Instant, Transient
+from torchmem.dynamics.transients.ranging import Ranging
 from torchmem.dynamics.transients.solver_error import check_residue, check_solution
-from torchmem.dynamics.transients.thresholds import (
-    SwitchingTransient,
-    count_states,
-    describe_crossing,
-)
-from torchmem.dynamics.transients.wired import MOST_MEMRISTORS, MOST_STATES, WiredTransient
 
-# Values per chunk, chosen by measurement: the solver's working set should stay in the cache.
-_ODE_CHUNK = 1 << 19
-_CLOSED_FORM_CHUNK = 1 << 21
+_CLOSED_FORM_CHUNK = 1 << 21  # values
 _SMALL_BATCH = 256
 
 T = TypeVar("T")
 
-
-def transient_of(circuit: Circuit, x: Tensor, start: Start = None) -> Transient:
-    if circuit.switches:
-        return SwitchingTransient(circuit, x, start)
-    return (WiredTransient if circuit.has_wires else ColumnTransient)(circuit, x, start)
+Solve = Callable[[Circuit, Tensor, slice], tuple[Transient, list[list[Instant]]]]
+"""Integrates every phase of a circuit, or of the tile with these columns, for its inputs."""
 
 
 def infer(
@@ -47,160 +37,92 @@ def infer(
     No graph is built through the solver. Gradients are those of the closed form, and pass straight
     through converters and noise. ``check_input`` raises if ``x`` is not finite.
     """
-    if circuit.switches:
-        try:
-            return _evaluate(circuit, x, every_stage, check_input, False, _guard(circuit, x))
-        except _Crossing:
-            columns = crossing_at_rest(circuit, x.detach())
-        # Read noise alone may have seemed to cross, and it moves nothing.
-        solved = any(mask.any() for mask in columns)
-        if solved and engine == "closed_form":
-            raise ValueError(
-                "the closed form holds only between the thresholds, and engine='ode' is needed "
-                f"beyond them: {describe_crossing(circuit, columns)}"
-            )
-    else:
-        # Where sources alone set every memristor's voltage there is nothing to integrate: their
-        # own integral is zero at T/2, which leaves the matrix product.
-        known = len(circuit.stages) == 1 and circuit.is_balanced and not circuit.has_wires
-        solved = engine == "ode" and not known and len(x) > 0 and not _too_wired(circuit, len(x))
-    return _evaluate(circuit, x, every_stage, check_input, solved)
+    motion = motion_of(circuit)
+    at_rest = partial(_at_rest, circuit, x, every_stage, check_input)
+    if guard := motion.guard():
+        with suppress(Crossing):
+            return at_rest(guard)
+    if not motion.moves(x, engine):
+        return at_rest(None)
+    check_input()
+    ranging = Ranging(transient_of)
+
+    def solve(part: Circuit, samples: Tensor, _: slice) -> tuple[Transient, list[list[Instant]]]:
+        transient, instants = ranging.run(part, samples)
+        if not check_solution(transient, instants):
+            check_residue(transient, instants)
+        return transient, instants
+
+    with torch.no_grad():
+        chunks = in_chunks(partial(integrated, circuit, solve, every_stage), circuit, x, True)
+    return _with_exact_gradient(joined(chunks), circuit, x)
 
 
-class _Crossing(Exception):
-    """A signal is beyond a threshold, so the circuit is not at rest."""
-
-
-def _guard(circuit: Circuit, x: Tensor) -> Callable[[Stage, Tensor], None] | None:
-    """What watches the signals of the closed form, if they stand for those of every phase."""
-    signs = signs_of(circuit)
-
-    def inspect(stage: Stage, signal: Tensor) -> None:
-        if crossing(stage, signal, signs) is not None:
-            raise _Crossing
-
-    if is_mirrored(circuit):
-        return inspect
-    if is_finite(x) and any(mask.any() for mask in crossing_at_rest(circuit, x.detach())):
-        raise _Crossing
-    return None
-
-
-def _evaluate(
+def _at_rest(
     circuit: Circuit,
     x: Tensor,
     every_stage: bool,
     check_input: Callable[[], object],
-    solved: bool,
-    inspect: Callable[[Stage, Tensor], None] | None = None,
+    guard: Guard | None,
 ) -> list[Tensor]:
-    ranging = Ranging(transient_of)
-
-    def run(part: Circuit, samples: Tensor, _: slice) -> list[Tensor]:
-        if solved:
-            return _decode(*ranging.run(part, samples), every_stage)
-        return closed_form(part, samples, every_stage, check_input, inspect)
-
-    def evaluate() -> list[Tensor]:
-        if solved:
-            parts = in_chunks(lambda chunk: tile_by_tile(circuit, chunk, run), circuit, x, True)
-        elif len(x) <= _SMALL_BATCH:
-            return tile_by_tile(circuit, x, run)
-        else:
-            chunks = x.split(closed_form_chunk(circuit))
-            parts = [tile_by_tile(circuit, chunk, run) for chunk in chunks]
-        return parts[0] if len(parts) == 1 else [torch.cat(p) for p in zip(*parts, strict=True)]
-
-    if not solved and all(stage.periphery.is_exact for stage in circuit.stages):
-        return evaluate()
-    if solved:
+    # What is not finite shows in the first drive, which is smaller and already in the cache. But a
+    # converter would clip an infinity away.
+    early = circuit.stages[0].periphery.dac is not None
+    if early and not is_finite(x):
         check_input()
+
+    def carried(index: int, signal: Tensor, tile: Tile) -> Tensor:
+        drive = (stage := circuit.stages[index]).carried(signal, tile)
+        if not (index or early or is_finite(drive)):
+            check_input()
+        if guard is not None:
+            guard(stage.only(tile), part_of(signal, tile.columns))
+        return drive
+
+    chunks = [x] if len(x) <= _SMALL_BATCH else x.split(closed_form_chunk(circuit))
+    if all(stage.periphery.is_exact for stage in circuit.stages):
+        return joined([closed_form(circuit, chunk, every_stage, carried) for chunk in chunks])
     with torch.no_grad():
-        drives = evaluate()
-    if x.requires_grad and torch.is_grad_enabled():
-        exact = closed_form(circuit.exact(), x, every_stage)
-        drives = [drive + (line - line.detach()) for drive, line in zip(drives, exact, strict=True)]
-    return drives
+        drives = joined([closed_form(circuit, chunk, every_stage, carried) for chunk in chunks])
+    return _with_exact_gradient(drives, circuit, x)
+
+
+def integrated(circuit: Circuit, solve: Solve, every_stage: bool, x: Tensor) -> list[Tensor]:
+    """As ``closed_form``, with the cells where the solver has them when the output is read."""
+    solution: tuple[Transient, list[list[Instant]]]
+
+    def carried(index: int, signal: Tensor, tile: Tile) -> Tensor:
+        nonlocal solution
+        signal = part_of(signal, tile.columns)
+        if not index:  # a circuit whose tiles are measured apart has no further stage
+            stages = circuit.stages[0].only(tile), *circuit.stages[1:]
+            solution = solve(replace(circuit, stages=stages), signal, tile.columns)
+        transient, instants = solution
+        return transient.product(index, instants[circuit.signal.decoded][-1], signal)
+
+    return closed_form(circuit, x, every_stage, carried)
+
+
+def _with_exact_gradient(drives: list[Tensor], circuit: Circuit, x: Tensor) -> list[Tensor]:
+    if not (x.requires_grad and torch.is_grad_enabled()):
+        return drives
+    exact = closed_form(circuit.exact(), x, every_stage=len(drives) > 1)
+    return [drive + (line - line.detach()) for drive, line in zip(drives, exact, strict=True)]
+
+
+def joined(chunks: list[list[Tensor]]) -> list[Tensor]:
+    """Each stage's drive for all the samples, from those of their chunks."""
+    return chunks[0] if len(chunks) == 1 else [torch.cat(p) for p in zip(*chunks, strict=True)]
 
 
 def closed_form_chunk(circuit: Circuit) -> int:
     """Samples at a time. Noise is drawn chunk by chunk, so seeded results depend on this."""
-    widest = max(max(stage.crossbar.flux.shape) for stage in circuit.stages)
-    return max(_SMALL_BATCH, _CLOSED_FORM_CHUNK // widest)
-
-
-def converted_parts(circuit: Circuit) -> list[tuple[Circuit, slice]]:
-    """The circuit's parts whose currents meet only after a converter, each with its columns.
-
-    A tiled layer with converters has one such part for each column of tiles.
-    """
-    stage = circuit.stages[0]
-    if len(circuit.stages) > 1 or stage.periphery.adc is None:
-        return [(circuit, slice(None))]
-    parts = []
-    for tile, span in zip(
-        stage.crossbar.column_tiles, stage.crossbar.tiling.column_spans, strict=True
-    ):
-        periphery = replace(stage.periphery, offset=0.0) if span.start else stage.periphery
-        bias = None if span.start else stage.digital_bias
-        own = replace(stage, crossbar=tile, periphery=periphery, digital_bias=bias)
-        part = replace(circuit, stages=(own,))
-        parts.append((part, slice(span.start, span.stop)))
-    return parts
-
-
-def tile_by_tile(
-    circuit: Circuit, x: Tensor, run: Callable[[Circuit, Tensor, slice], list[Tensor]]
-) -> list[Tensor]:
-    """The sum of ``run`` over the circuit's converted parts."""
-    parts = converted_parts(circuit)
-    if len(parts) == 1:
-        return run(circuit, x, slice(None))
-    return [torch.stack([run(part, x[:, span], span)[0] for part, span in parts]).sum(0)]
+    return max(_SMALL_BATCH, _CLOSED_FORM_CHUNK // circuit.widest)
 
 
 def in_chunks(
     work: Callable[[Tensor], T], circuit: Circuit, x: Tensor, ranged: bool = False
 ) -> list[T]:
     """``work`` on as many samples at a time as suit the solver, with a bar if that takes long."""
-    if circuit.switches:
-        states = count_states(circuit, crossing_at_rest(circuit, x.detach()))
-        widest = max(max(stage.crossbar.flux.shape) for stage in circuit.stages)
-        size = 32 if states and circuit.has_wires else _ODE_CHUNK // 4 // max(states, widest)
-        return _progress.mapped(work, x.split(size or 1), "integrating the memristors that move")
-    if circuit.has_wires:
-        return _progress.mapped(
-            work,
-            x.split(32),
-            "integrating the wires (for outputs alone, engine='closed_form' is faster)",
-        )
-    values = sum(stage.crossbar.outputs for stage in circuit.stages) + x.shape[1] // 8
-    # A long pulse needs a table of the first stage's currents, of a hundred entries or more.
-    if (
-        not (ranged and may_range(circuit))
-        and circuit.stroke(0) * largest(x.detach()) > SHORT_STROKE
-    ):
-        values *= 4
-    chunks = x.split(max(1, _ODE_CHUNK // values))
-    return _progress.mapped(work, chunks, "integrating (calibration=x or a shorter tau is faster)")
-
-
-def _too_wired(circuit: Circuit, samples: int) -> bool:
-    """Whether to rely on Lemma 1, since with wires each memristor and sample needs a state."""
-    if not circuit.has_wires or circuit.why_flux_stays:
-        return False
-    count = circuit.memristors
-    return count > MOST_MEMRISTORS or (circuit.default_tau and count * samples > MOST_STATES)
-
-
-def read_out(transient: Transient, middle: Instant) -> list[Tensor]:
-    """Every stage's drive at T/2, as measured."""
-    _, drives = transient.observe(middle, noisy=True)
-    return [*drives[:-1], transient.circuit.leave(drives[-1])]
-
-
-def _decode(transient: Transient, instants: list[list[Instant]], every_stage: bool) -> list[Tensor]:
-    if not check_solution(transient, instants):
-        check_residue(transient, instants)
-    drives = read_out(transient, instants[transient.circuit.signal.decoded][-1])
-    return drives if every_stage else drives[-1:]
+    size, label = motion_of(circuit).chunks(x, ranged)
+    return _progress.mapped(work, x.split(size or 1), label)

@@ -11,7 +11,6 @@ from torchmem.circuit.network import Circuit
 from torchmem.dynamics.disturb import disturb
 from torchmem.dynamics.inference import in_chunks
 from torchmem.dynamics.transients.thresholds import SwitchingTransient, moved
-from torchmem.memristors.switching import switches, switching_survey
 
 _LONGEST_MOVE = 0.05  # of a state, in one phase
 
@@ -24,7 +23,7 @@ def steady_drift(
     A memristor that meets its end in every inference settles there within a few of them, which no
     extrapolation can follow. So its drift is taken from just short of the end, and goes on.
     """
-    if not circuit.switches:
+    if circuit.kind.retraces:
         drives, left = disturb(circuit, x, gained)
         return drives, [flux * (not circuit.retraces) for flux in left]
     now = moved(circuit, gained)
@@ -44,6 +43,5 @@ def steady_drift(
 
 
 def _is_symmetric(circuit: Circuit) -> bool:
-    laws = (stage.crossbar.memristor for stage in circuit.stages)
-    odd = all(switching_survey(law).is_symmetric for law in laws if switches(law))
+    odd = all(stage.crossbar.kind.is_symmetric for stage in circuit.stages)
     return odd and circuit.is_balanced and (circuit.polarity_switches or len(circuit.stages) == 1)

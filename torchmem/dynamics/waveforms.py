@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchmem.circuit.network import Circuit
 from torchmem.circuit.solver import FIXED_METHODS
-from torchmem.dynamics.inference import transient_of
+from torchmem.dynamics.motions import transient_of
 from torchmem.dynamics.transients.solver_error import check_solution
 
 

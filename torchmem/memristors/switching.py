@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, TypeGuard
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,9 +24,9 @@ class _Default:
         return self if law is None else self._compute(law)
 
 
-def safe_voltage(law: SwitchingMemristor) -> float:
+def safe_voltage(thresholds: tuple[float, float]) -> float:
     """A voltage that moves no cell, even one whose thresholds are far below the nominal ones."""
-    return 0.4 * min(-law.thresholds[0], law.thresholds[1])
+    return 0.4 * min(-thresholds[0], thresholds[1])
 
 
 class SwitchingMemristor(Memristor):
@@ -51,7 +51,7 @@ class SwitchingMemristor(Memristor):
     thresholds: tuple[float, float]
     """(negative, positive), in volts: between them the state holds."""
 
-    read_voltage: float = _Default(lambda law: min(0.2, safe_voltage(law)))  # type: ignore[assignment]
+    read_voltage: float = _Default(lambda law: min(0.2, safe_voltage(law.thresholds)))  # type: ignore[assignment]
     """The voltage that stands for a signal of 1: 0.2 V, or 40% of a threshold if that is less."""
 
     write_voltage: float = _Default(lambda law: 2.5 * max(map(abs, law.thresholds)))  # type: ignore[assignment]
@@ -90,7 +90,7 @@ class SwitchingMemristor(Memristor):
 
     def spice_current(self, state: str, voltage: str) -> str:
         """``current`` as an ngspice expression. Needed by ``to_spice`` unless it is ohmic."""
-        if not is_ohmic(self):
+        if overrides(self, SwitchingMemristor, "current"):
             raise NotImplementedError(_no_form(self, "current"))
         return f"({self.spice(state)})*{voltage}"
 
@@ -141,22 +141,13 @@ def _no_form(law: Memristor, what: str) -> str:
     )
 
 
-def switches(law: Memristor) -> TypeGuard[SwitchingMemristor]:
-    """Whether ``law`` has thresholds, and is not flux-controlled."""
-    return isinstance(law, SwitchingMemristor)
-
-
 def overrides(law: Memristor, kind: type, method: str) -> bool:
     """Whether a subclass of ``kind``, or the instance, has put another method in its place."""
     return method in vars(law) or getattr(type(law), method) is not getattr(kind, method)
 
 
 def scatters(law: Memristor) -> bool:
-    return switches(law) and overrides(law, SwitchingMemristor, "scatter")
-
-
-def is_ohmic(law: Memristor) -> bool:
-    return not (switches(law) and overrides(law, SwitchingMemristor, "current"))
+    return isinstance(law, SwitchingMemristor) and overrides(law, SwitchingMemristor, "scatter")
 
 
 def switching_survey(law: SwitchingMemristor) -> SwitchingSurvey:

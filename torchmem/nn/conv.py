@@ -3,34 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from torchmem import _checks
 from torchmem._tensors import largest
+from torchmem.circuit.periphery import Noise
+from torchmem.circuit.readout import read_out
 from torchmem.circuit.thresholds import holding_voltage
+from torchmem.dynamics.inference import closed_form_chunk
 from torchmem.memristors import Memristor
-from torchmem.memristors.switching import is_ohmic, switches
+from torchmem.nn.circuits.convolution import Convolution, PatchNoise, channels_last, padded
 from torchmem.nn.circuits.gradients import LentParameters, lent_parameters, warn_in_backward
 from torchmem.nn.circuits.wiring import Wiring, interceptor
 from torchmem.nn.interop import callers
 from torchmem.nn.interop.opaque import opaque
 from torchmem.nn.layer import CrossbarLayer
-from torchmem.nn.measured_conv import measured_convolution
-
-_PATCH_VALUES = 1 << 22  # unfolded at once
 
 GEOMETRY = (
     *("in_channels", "out_channels", "kernel_size", "stride", "padding", "dilation", "groups"),
     "padding_mode",
 )
-
-
-def _images_at_once(patches: torch.Size) -> int:
-    return max(1, _PATCH_VALUES // patches[1:].numel())
 
 
 class MemristiveConv(CrossbarLayer):
@@ -87,6 +83,11 @@ class MemristiveConv(CrossbarLayer):
         wiring = Wiring.alone(self)
         x = self._padded(input, wiring.members[0].name)
         wiring.check_finite(input)
+        if x.ndim < len(self._weight_shape):
+            return self._batched(wiring, x[None])[0].to(input.dtype)
+        return self._batched(wiring, x).to(input.dtype)
+
+    def _batched(self, wiring: Wiring, x: Tensor) -> Tensor:
         flaws = self._hardware.flaws
         measured = flaws.read_noise or flaws.dac_bits or flaws.adc_bits or flaws.offset
         shadow = lent_parameters(self) if torch.is_grad_enabled() else None
@@ -94,14 +95,16 @@ class MemristiveConv(CrossbarLayer):
         needs_patches = measured and (self.groups > 1 or in_graph)
         needs_patches = needs_patches or (shadow is not None and shadow.products is not None)
         if needs_patches or interceptor.get() or not self._is_product(wiring, x):
-            return self._patch_by_patch(wiring, x).to(input.dtype)
+            return Convolution(self).patch_by_patch(
+                x, lambda patches, group: wiring.evaluate(patches, False, int, group)[0]
+            )
         # Sources drive every column, so their integral is exactly zero at T/2, and either engine
         # is left with the product of each patch and the crossbar at rest.
         with torch.autocast(x.device.type, enabled=False):
             y = self._measured(wiring, x) if measured else self._exact(wiring, x, shadow)
         if shadow is None:
             warn_in_backward(y, self)
-        return y.to(input.dtype)
+        return y
 
     def _exact(self, wiring: Wiring, x: Tensor, shadow: LentParameters | None) -> Tensor:
         weight, bias = self._weights(x.dtype, wiring.members[0].name)
@@ -109,56 +112,36 @@ class MemristiveConv(CrossbarLayer):
             weight, bias = shadow.stand_in(weight, bias)
             if shadow.watch is not None:
                 shadow.watch(x.detach().reshape(-1, 1), 0)
-        return self._convolve(x, weight.view(self._weight_shape), bias)
-
-    def _convolve(self, x: Tensor, kernel: Tensor, bias: Tensor | None) -> Tensor:
-        convolve = getattr(functional, f"conv{len(self.kernel_size)}d")
-        y: Tensor = convolve(x, kernel, bias, self.stride, 0, self.dilation, self.groups)
-        return y
+        return Convolution(self)(x, slice(0, None), (weight, bias))
 
     def _measured(self, wiring: Wiring, x: Tensor) -> Tensor:
-        if x.ndim == len(self.kernel_size) + 1:
-            return self._measured(wiring, x[None])[0]
-        patches = self._patches(x).shape
-        chunks, size = x.split(_images_at_once(patches)), patches[1 : x.ndim - 1]
-        circuit = wiring.circuit(x.dtype)
-        return measured_convolution(circuit, chunks, self._weight_shape, self._convolve, size)
+        """What the closed form gives for each patch, from the same random numbers."""
+        circuit, convolution = wiring.circuit(x.dtype), Convolution(self)
+        (stage,) = circuit.stages
+        tiles, periphery = stage.tiles, stage.periphery
+        if isinstance(noise := periphery.noise, Noise):
+            order = len(tiles), closed_form_chunk(circuit)
+            periphery = replace(periphery, noise=PatchNoise(noise.generator(x.device), *order))
+
+        def measure(images: Tensor) -> Tensor:
+            y = read_out(channels_last(images), tiles, periphery, convolution)
+            return stage.biased(y.movedim(1, -1)).movedim(-1, 1)
+
+        return convolution.in_chunks(x, measure)
 
     def _is_product(self, wiring: Wiring, x: Tensor) -> bool:
         """Whether the arrays give the product of each patch and their weights at rest."""
         flaws, (member,) = self._hardware.flaws, wiring.members
-        if switches(self.memristor):
+        if member.kind.drawn:
+            return True
+        if member.kind.holds:
             peak = x.new_tensor([largest(x.detach())])
             if flaws.dac_bits:  # which may round it up
                 peak = wiring.circuit(x.dtype).enter(peak)
             volts = member.volts(self._settings) * max(float(peak), self._has_bias)
-            return is_ohmic(self.memristor) and volts <= holding_voltage(member.crossbar())
+            return member.kind.bend is None and volts <= holding_voltage(member.crossbar())
         lopsided = flaws.timing_skew or self._settings.signal == "pulse"
         return not (lopsided or (flaws.wires and self.engine == "ode"))
-
-    def _patches(self, x: Tensor) -> Tensor:
-        """A view of a batch as (batch, *places, channels, *kernel)."""
-        geometry = zip(self.kernel_size, self.stride, self.dilation, strict=True)
-        for dim, (size, stride, dilation) in enumerate(geometry, 2):
-            x = x.unfold(dim, (size - 1) * dilation + 1, stride)[..., ::dilation]
-        return x.movedim(1, 1 + len(self.kernel_size))
-
-    def _patch_by_patch(self, wiring: Wiring, x: Tensor) -> Tensor:
-        dimensions = len(self.kernel_size)
-        if x.ndim == dimensions + 1:
-            return self._patch_by_patch(wiring, x[None])[0]
-        x, outputs = self._patches(x), []
-        for images in x.split(_images_at_once(x.shape)):
-            patches = images.reshape(-1, self.groups, torch.Size(self._weight_shape[1:]).numel())
-            groups = enumerate(patches.unbind(1))
-            drives = [wiring.evaluate(part, False, int, group)[0] for group, part in groups]
-            outputs.append(torch.cat(drives, 1))
-        return (
-            torch.cat(outputs)
-            .view(*x.shape[: 1 + dimensions], self.out_channels)
-            .movedim(-1, 1)
-            .contiguous()
-        )
 
     def _padded(self, x: Tensor, name: str) -> Tensor:
         x, dimensions = self._checked_input(x, name), len(self.kernel_size)
@@ -173,15 +156,14 @@ class MemristiveConv(CrossbarLayer):
                 f"{_checks.label(name)} has the batch norm {self._origin.norm!r} folded in, which "
                 f"needs a batch dimension, got {tuple(x.shape)}"
             )
-        mode = "constant" if self.padding_mode == "zeros" else self.padding_mode
-        padded = functional.pad(x, self._margins, mode) if any(self._margins) else x
+        x = padded(x, self._margins, self.padding_mode)
         span = tuple((k - 1) * d + 1 for k, d in zip(self.kernel_size, self.dilation, strict=True))
-        if any(size < need for size, need in zip(padded.shape[-dimensions:], span, strict=True)):
+        if any(size < need for size, need in zip(x.shape[-dimensions:], span, strict=True)):
             raise ValueError(
                 f"the kernel of {_checks.label(name)} spans {span}, more than its padded input of "
-                f"shape {tuple(padded.shape)}"
+                f"shape {tuple(x.shape)}"
             )
-        return padded
+        return x
 
     def _architecture(self) -> dict[str, Any]:
         geometry = {name: getattr(self, name) for name in GEOMETRY}

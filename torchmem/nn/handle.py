@@ -13,6 +13,7 @@ from torchmem.circuit.crossbar import Crossbar
 from torchmem.circuit.imperfections import Imperfections
 from torchmem.circuit.mapping import Layout, lay_out
 from torchmem.circuit.tiles import Tiling
+from torchmem.memristors.kinds import CellKind, kind_of
 from torchmem.nn.interop import snapshot
 from torchmem.nn.interop.digital import eval_copy
 from torchmem.nn.layer import CrossbarLayer, LastWrite, Origin, crossbar_layers
@@ -53,6 +54,19 @@ class Handle:
     def weight_count(self) -> int:
         """How many weights it holds, without the bias."""
         return torch.Size(self.weight_shape).numel()
+
+    @property
+    def kind(self) -> CellKind:
+        return kind_of(self.layer.memristor)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """That of its buffers."""
+        return self.layer.gain.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.layer.gain.device
 
     @property
     def has_bias(self) -> bool:
@@ -125,7 +139,7 @@ class Handle:
         if bias is not None and not self.has_bias and digital is None:
             raise ValueError(f"{self.label} has no bias column, but the model's layer has a bias")
         layer, mapping = self.layer, self.hardware.mapping
-        weight = weight.to(layer.gain.device).flatten(1)
+        weight = weight.to(self.device).flatten(1)
         if self.has_bias or digital is not None:
             bias = weight.new_zeros(len(weight)) if bias is None else bias.to(weight.device)
         gain = _checks.optional_positive("gain", gain) or self.hardware.gain
@@ -206,7 +220,7 @@ class Handle:
         layer = self.layer
         layer._last_write = last
         if layer.imperfections is not None and targets is not None:
-            layer.target = snapshot.private_copy(targets.to(layer.gain.dtype))
+            layer.target = snapshot.private_copy(targets.to(self.dtype))
             layer.faults = None if faults is None else snapshot.private_copy(faults)
 
 

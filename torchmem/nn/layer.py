@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchmem import _checks
 from torchmem.circuit.signal import DEFAULT_STROKE
-from torchmem.memristors import SwitchingMemristor
+from torchmem.memristors.kinds import kind_of
 from torchmem.nn.circuits.gradients import LENT, lent_parameters
 from torchmem.nn.interop import callers, copies
 from torchmem.nn.interop.opaque import opaque
@@ -99,10 +99,8 @@ class CrossbarLayer(CrossbarBuffers):
         return settings.read_voltage or self.memristor.read_voltage
 
     def _tau(self, settings: Settings) -> float:
-        if isinstance(law := self.memristor, SwitchingMemristor):
-            return settings.tau or law.read_time
-        flux = DEFAULT_STROKE * self.memristor.flux_scale
-        return settings.tau or flux / self._read_voltage(settings)
+        volts = self._read_voltage(settings)
+        return settings.tau or kind_of(self.memristor).default_tau(volts, DEFAULT_STROKE)
 
     def _checked_input(self, x: Tensor, name: str) -> Tensor:
         """``x`` in the dtype to compute in, which is never less than the flux's."""

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torchmem import _checks
 from torchmem.circuit.solver import Solver
-from torchmem.memristors.switching import switches
+from torchmem.memristors import kinds
 from torchmem.nn.activations import DROPOUTS, is_inert, neuron_fault
 from torchmem.nn.circuits import links
 from torchmem.nn.circuits.trace import Trace, simulate
@@ -254,7 +254,7 @@ def kind_of(module: nn.Module) -> object:
     """Equal for layers whose devices can be in one circuit."""
     if not isinstance(module, CrossbarLayer):
         return None
-    return switches(module.memristor), module._hardware.statistics is None
+    return type(kinds.kind_of(module.memristor))
 
 
 def _traits(module: nn.Module) -> tuple[object, ...]:

@@ -16,7 +16,7 @@ from torchmem.nn.circuits.wiring import Wiring
 from torchmem.programming.algorithms.bench import Bench
 from torchmem.programming.datasheet import Datasheet
 from torchmem.programming.faults import TallyingBench, WritingBench
-from torchmem.programming.settings import LayerSettings, WriteSettings
+from torchmem.programming.settings import LayerSettings, WriteSettings, drawn_settings
 from torchmem.programming.verify.bench import SaturatedBench
 from torchmem.programming.verify.loop import VerifyingBench
 from torchmem.programming.verify.settings import verify_settings
@@ -37,7 +37,8 @@ def settings_by_layer(options: WriteSettings, circuits: Sequence[Wiring]) -> lis
     found: list[LayerSettings] = []
     for wiring in circuits:
         datasheet = Datasheet.of(wiring, options.instrument)
-        fill_in = verify_settings if datasheet.needs_verifying else WriteSettings.for_layer
+        pulsed = verify_settings if datasheet.needs_verifying else WriteSettings.for_layer
+        fill_in = drawn_settings if datasheet.kind.drawn else pulsed
         for layer in range(len(datasheet.layers)):
             found.append(fill_in(options, datasheet, layer, len(found)))
     return found

@@ -13,7 +13,7 @@ from torchmem.circuit.instrument import IDEAL_INSTRUMENT, Instrument
 from torchmem.circuit.neurons import Relay, RelayCurve
 from torchmem.circuit.wires import longest_way
 from torchmem.memristors import Memristor
-from torchmem.memristors.switching import switches
+from torchmem.memristors.kinds import CellKind, kind_of
 from torchmem.nn.circuits.wiring import Wiring
 
 
@@ -74,7 +74,7 @@ class Datasheet:
                     read_voltage=member.read_voltage(wiring.settings),
                     flaws=member.flaws,
                     longest_wire=longest_way(member.flaws.wires, member.tiling),
-                    dtype=layer.gain.dtype,
+                    dtype=member.dtype,
                 )
             )
         switched = wiring.settings.polarity_switches
@@ -82,20 +82,21 @@ class Datasheet:
         first = wiring.members[0]
         instrument = instrument or first.hardware.instrument
         finite = None if instrument == IDEAL_INSTRUMENT else instrument
-        return cls(tuple(layers), curves, wiring.tau, first.layer.gain.device, finite)
+        return cls(tuple(layers), curves, wiring.tau, first.device, finite)
 
     @property
     def may_have_faults(self) -> bool:
         return any(may_miss_targets(layer.flaws) for layer in self.layers)
 
     @property
-    def has_thresholds(self) -> bool:
-        return switches(self.layers[0].memristor)
+    def kind(self) -> CellKind:
+        """The first layer's kind of cell. All layers have the same."""
+        return kind_of(self.layers[0].memristor)
 
     @property
     def needs_verifying(self) -> bool:
         """Whether a write pulse tells nothing, so that each must be followed by a read."""
-        return self.has_thresholds or self.instrument is not None
+        return self.kind.holds or self.instrument is not None
 
     def zeros(self, layer: int) -> Tensor:
         """A float64 zero for each memristor of a layer."""

@@ -100,7 +100,7 @@ class LayerWriter:
         history = self._histories is not None
         record = WriteRecord(bench, self.settings, paths, self.targets.take(cells), history)
         record.tick = partial(self.progress, 0)
-        if self.carried_far and not bench.datasheet.has_thresholds:
+        if self.carried_far and not bench.datasheet.kind.holds:
             record.hopeless = lambda places, stalled: stalled & False
         elif self.finder is not None:
             record.hopeless = partial(self.finder.hopeless, record)

@@ -8,7 +8,7 @@ from itertools import chain
 import torch
 
 from torchmem import _checks
-from torchmem.chip.drawing import check_drawable, new_write
+from torchmem.chip.drawing import new_write
 from torchmem.chip.reference import renew
 from torchmem.chip.simulator import SimulatedChip
 from torchmem.chip.terminals import Terminals
@@ -67,10 +67,10 @@ def _write_circuit(
 ) -> None:
     if not (due := [writer for writer in writers if type(writer) is not LayerWriter]):
         return
-    if wiring.members[0].hardware.statistics is not None and terminals is None:
+    if (first := wiring.members[0]).kind.drawn:
+        first.kind.check_use(first.label, terminals=terminals is not None)
         # It gets no pulse, and its report has the errors that were drawn.
         for member, writer in zip(wiring.members, writers, strict=True):
-            check_drawable(member, writer.settings.datasheet.instrument, compensate_wires=False)
             writer.errors = new_write(member, writer.targets)
         return
     chip = SimulatedChip(wiring) if terminals is None else terminals
@@ -89,12 +89,11 @@ def _record(member: Member, writer: LayerWriter, done: LayerReport) -> None:
     instrument = writer.settings.datasheet.instrument
     cost = done.reads, done.cells, None if instrument is None else repr(instrument)
     last = LastWrite(pulses, done.chip_time, done.max_error, done.epsilon, *cost)
-    drawn = member.hardware.statistics is not None
     keeps = member.layer.imperfections is not None
     targets = writer.attainable_targets().to(done.errors.dtype) if keeps else None
     fresh = member.hardware.fresh  # compensate_drift may have raised the gain since
     member.store(None, writer.switches, writer.gain or (fresh and fresh[1]), writer.digital_bias)
-    member.remember(targets, writer.faults, None if drawn else last)
+    member.remember(targets, writer.faults, None if member.kind.drawn else last)
     renew(member)
 
 

@@ -117,7 +117,7 @@ class Programmer:
         _, members = self._circuits()
         layout_of = layouts_for(model, members, per_layer("gain", gain, len(members)), self.net)
         return [
-            member.layer.memristor.flux(layout_of(number).memductance).to(member.layer.gain.dtype)
+            member.layer.memristor.flux(layout_of(number).memductance).to(member.dtype)
             for number, member in enumerate(members)
         ]
 
@@ -243,8 +243,7 @@ class Programmer:
         value = paths.nodes.new_full((), target, dtype=torch.float64)
         if not reaches(member.layer.memristor, value):
             raise unreachable(member, (row, column), target)
-        if member.hardware.statistics is not None:
-            raise ValueError(f"{member.label} is drawn from statistics as a whole; use write()")
+        member.kind.check_use(member.label, write_cell=True)
         value = on_levels(member, value)
 
         def writer_for(at: int) -> LayerWriter:

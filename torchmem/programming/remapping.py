@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmem import _checks
+from torchmem.circuit import pairs
 from torchmem.circuit.mapping import nearest_levels
 from torchmem.errors import AccuracyWarning
 from torchmem.nn.state.hardware import STUCK
@@ -35,8 +36,8 @@ def write_and_remap(bench: Bench, writer: LayerWriter, wanted: Tensor) -> Iterat
         yield from writer.one_pass(bench, writer.schedule(wanted))
         if (finder := writer.finder) is None or not writer.blocked.any():
             break
-        weights = difference(aim * allowed, sides)
-        redo = writer.blocked.unflatten(0, (sides, -1)).any(0).repeat(sides, 1)
+        weights = pairs.difference(aim * allowed, sides)
+        redo = pairs.whole_pairs(writer.blocked, sides)
         targets, switches = nearest_pairs(weights, aim, finder.low, finder.high, sides, snap)
         writer.targets = targets.where(redo, writer.targets)
         writer.switches = switches.where(redo, writer.switches)
@@ -44,9 +45,7 @@ def write_and_remap(bench: Bench, writer: LayerWriter, wanted: Tensor) -> Iterat
         writer.errors.masked_fill_(redo, 0)
         writer.blocked = torch.zeros_like(redo)
     else:
-        writer.switches = writer.switches & ~wanted.unflatten(0, (sides, -1)).any(0).repeat(
-            sides, 1
-        )
+        writer.switches = writer.switches & ~pairs.whole_pairs(wanted, sides)
     if not writer.faults.any():
         return
     flaws, given_up = spec.flaws, float((writer.faults != 0).double().mean())
@@ -58,8 +57,8 @@ def write_and_remap(bench: Bench, writer: LayerWriter, wanted: Tensor) -> Iterat
             AccuracyWarning,
         )
     if not flaws.wires:
-        weights = difference(aim * allowed, sides)
-        held = difference((writer.targets - writer.errors) * writer.switches, sides)
+        weights = pairs.difference(aim * allowed, sides)
+        held = pairs.difference((writer.targets - writer.errors) * writer.switches, sides)
         writer.weight_error = relative_rms(held - weights, weights)
 
 
@@ -83,24 +82,20 @@ def nearest_pairs(
     if sides == 1:
         alone = within(weights, low, high)
         return alone, (alone - weights).abs() < weights.abs()
-    (low_plus, low_minus), (high_plus, high_minus) = low.chunk(2), high.chunk(2)
+    (low_plus, low_minus), (high_plus, high_minus) = pairs.by_side(low, 2), pairs.by_side(high, 2)
     both = weights.clamp(low_plus - high_minus, high_plus - low_minus)
-    plus = within(aim.chunk(2)[0].clamp(low_minus + both, high_minus + both), low_plus, high_plus)
+    plus = within(
+        pairs.by_side(aim, 2)[0].clamp(low_minus + both, high_minus + both), low_plus, high_plus
+    )
     if snap is not None:
         both = plus - within(plus - weights, low_minus, high_minus)
     plus_alone = within(weights, low_plus, high_plus)
     minus_alone = within(-weights, low_minus, high_minus)
     reached = torch.stack([torch.zeros_like(both), both, plus_alone, -minus_alone])
     choice = (reached - weights).abs().argmin(0)
-    targets = torch.cat(
-        [plus_alone.where(choice == 2, plus), minus_alone.where(choice == 3, plus - both)]
-    )
-    return targets, torch.cat([(choice == 1) | (choice == 2), (choice == 1) | (choice == 3)])
-
-
-def difference(cells: Tensor, sides: int) -> Tensor:
-    """What each pair stands for, at gain 1."""
-    return cells if sides == 1 else torch.sub(*cells.chunk(2))
+    plus, minus = plus_alone.where(choice == 2, plus), minus_alone.where(choice == 3, plus - both)
+    closed = (choice == 1) | (choice == 2), (choice == 1) | (choice == 3)
+    return pairs.joined(plus, minus), pairs.joined(*closed)
 
 
 def relative_rms(errors: Tensor, weights: Tensor) -> float:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -201,6 +201,22 @@ class LayerSettings:
                 + (", or call .double()" if self.spec.dtype != torch.float64 else "")
             )
         return self.epsilon - rounding
+
+
+def drawn_settings(
+    options: WriteSettings, datasheet: Datasheet, layer: int, number: int
+) -> LayerSettings:
+    """As ``WriteSettings.for_layer``, for cells that get no pulse: only a report reads these."""
+    spec = datasheet.layers[layer]
+    datasheet.kind.check_use(
+        _checks.label(spec.name),
+        epsilon=options.epsilon[number],
+        alpha=options.alpha[number],
+        controller=options.controller == "proportional",
+        probe=options.probe,
+        instrument=datasheet.instrument,
+    )
+    return replace(options, controller="adaptive").for_layer(datasheet, layer, number)
 
 
 def default_epsilon(datasheet: Datasheet, spec: LayerSheet, noise: float) -> float:

@@ -193,7 +193,7 @@ def checked_memductances(members: Sequence[Member], memductances: Sequence[objec
     targets = []
     for member, matrix in zip(members, memductances, strict=True):
         where, shape = member.label, member.shape
-        device = member.layer.gain.device
+        device = member.device
         target = torch.as_tensor(matrix, dtype=torch.float64, device=device).detach().contiguous()
         if target.shape != shape:
             raise ValueError(

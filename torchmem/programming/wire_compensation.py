@@ -9,18 +9,16 @@ import torch
 from torch import Tensor
 
 from torchmem import _checks
-from torchmem.chip.drawing import check_drawable
 from torchmem.chip.paths import Paths
+from torchmem.circuit import pairs
 from torchmem.circuit.mapping import Layout
-from torchmem.circuit.nonlinear import is_nearly_ohmic
 from torchmem.errors import AccuracyWarning
-from torchmem.memristors.switching import switches
 from torchmem.nn.circuits.wiring import Member
 from torchmem.nn.state.hardware import STUCK
 from torchmem.programming.algorithms.bench import Bench
 from torchmem.programming.algorithms.record import WriteRecord
 from torchmem.programming.layer_writer import LayerWriter
-from torchmem.programming.remapping import difference, relative_rms, write_and_remap
+from torchmem.programming.remapping import relative_rms, write_and_remap
 
 LayOut = Callable[[Tensor], Layout]
 """Maps a weight matrix, with the bias as its last column, to the layer."""
@@ -32,9 +30,9 @@ _BEYOND_FLOOR = 1.5  # times the error that the write and its measurement would 
 
 
 def check_compensable(member: Member) -> None:
-    check_drawable(member, None, compensate_wires=True)
+    member.kind.check_use(member.label, compensate_wires=True)
     law = member.layer.memristor
-    if member.flaws.wires and switches(law) and not is_nearly_ohmic(law):
+    if member.flaws.wires and not member.kind.is_nearly_ohmic:
         raise ValueError(
             f"compensate_wires measures a matrix of conductances, but the current of {law!r} "
             f"bends, so {member.label} has none"
@@ -54,18 +52,18 @@ def compensate_wires(
     assert writer.gain is not None
     spec = writer.settings.spec
     sides, allowed = spec.sides, layout.switches
-    wanted = layout.gain * difference(layout.memductance * allowed, sides)
+    wanted = layout.gain * pairs.difference(layout.memductance * allowed, sides)
     request, passes = wanted, list[_Pass]()
     while True:
         conductance = _measure_array(bench, writer)
-        measured = writer.gain * difference(conductance, sides)
+        measured = writer.gain * pairs.difference(conductance, sides)
         passes.append(_Pass.of(writer, request, measured - wanted, wanted))
         stalled = len(passes) > 1 and passes[-1].error > 0.97 * passes[-2].error
         if stalled or passes[-1].error <= _WIRE_TOLERANCE or len(passes) > _WIRE_PASSES:
             break
-        nominal = _total(writer.targets * writer.switches, sides)
-        factor = (_total(conductance, sides) / nominal).nan_to_num(1, 1, 1).clamp(0.02, 1)
-        request = (request + (wanted - measured) / factor).where(_total(allowed, sides) > 0, 0)
+        nominal = pairs.total(writer.targets * writer.switches, sides)
+        factor = (pairs.total(conductance, sides) / nominal).nan_to_num(1, 1, 1).clamp(0.02, 1)
+        request = (request + (wanted - measured) / factor).where(pairs.total(allowed, sides) > 0, 0)
         if sides == 1:
             request = request.clamp(min=wanted / 2)
         yield from _rewrite(bench, writer, lay_out(request))
@@ -107,7 +105,7 @@ class _Pass:
         square = errors.square().sum() / 12 + errors.sum(1).square().sum() / 4
         # A write leaves a cell anywhere within about ε/2.
         cells = (settings.spread(writer.targets).square() + settings.epsilon**2 / 12).sqrt()
-        faulty = _total(writer.faults != 0, settings.spec.sides) > 0
+        faulty = pairs.total(writer.faults != 0, settings.spec.sides) > 0
         return cls(
             request,
             relative_rms(errors, weights),
@@ -155,7 +153,3 @@ def _measure_array(bench: Bench, writer: LayerWriter) -> Tensor:
             writer.reads += repeats * len(group)
             writer.chip_time += 4 * signal.tau * repeats * len(group)
     return torch.cat(found).T
-
-
-def _total(cells: Tensor, sides: int) -> Tensor:
-    return cells.unflatten(0, (sides, -1)).sum(0)

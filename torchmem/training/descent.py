@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmem.memristors.switching import switches
 from torchmem.nn.circuits.gradients import Product
 from torchmem.nn.circuits.wiring import Wiring
 from torchmem.programming.learning.outer import Descent
@@ -22,7 +21,7 @@ def check_circuit(wiring: Wiring) -> None:
     for member in wiring.members:
         law, flaws = member.layer.memristor, member.flaws
         causes = {
-            f"{law!r}, whose thresholds keep a move from being voltage times time": switches(law),
+            f"{law!r}, whose thresholds keep a move from following ∫V dt": member.kind.holds,
             "wire resistance, so a cell's voltage depends on the other rows": flaws.wires,
             "levels, and an outer product moves every cell by a little": flaws.levels,
         }

@@ -4,36 +4,41 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import zip_longest
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from torchmem import _checks
-from torchmem._tensors import largest
 from torchmem.circuit.imperfections import Imperfections, checked_imperfections
 from torchmem.circuit.instrument import Instrument, checked_instrument
-from torchmem.circuit.mapping import lay_out
-from torchmem.circuit.nonlinear import is_nearly_ohmic
-from torchmem.circuit.periphery import Converter
-from torchmem.circuit.statistics import Statistics, drawn, errors_at
+from torchmem.circuit.statistics import Statistics, errors_at
 from torchmem.convert.eligibility import why_digital
-from torchmem.convert.options import LayerOptions, Selector, included_names
-from torchmem.convert.parts import check_linear, separable
+from torchmem.convert.options import (
+    LayerOptions,
+    Selector,
+    included_names,
+    options_by_name,
+    selected_names,
+)
+from torchmem.convert.parts import check_linear, part_names, separable
 from torchmem.convert.redirect import redirected
 from torchmem.memristors import Memristor
-from torchmem.memristors.switching import switches
+from torchmem.memristors.kinds import kind_of
 from torchmem.nn.composites.kinds import recipe_of
 from torchmem.nn.composites.linear_maps import linear_map_of
 from torchmem.nn.interop.digital import ON_ONE_CROSSBAR, OwnHook, remove_own_hooks, settled
 from torchmem.nn.state.buffers import checked_memristor
+from torchmem.training.random_chip import RandomChip
 
 M = TypeVar("M", bound=nn.Module)
+
+_BULK = 2 / 3  # of the sum of squares; among normal weights, a tenth lies beyond the default clip
 
 _NOT_MODELLED = (
     *("timing_skew", "drift"),
@@ -58,6 +63,8 @@ def noise_aware(
     instrument: Instrument | None = None,
     tile: tuple[int, int] | None = None,
     tau: float | None = None,
+    exclude: Selector | Iterable[Selector] = (),
+    per_layer: Mapping[Selector, Mapping[str, Any]] | None = None,
 ) -> M:
     """Make ``model`` feel ``imperfections`` in training mode, in place. Returns ``model``.
 
@@ -66,16 +73,16 @@ def noise_aware(
 
     Args:
         imperfections: None takes the noise away again.
-        memristor, include, write, mapping, digital_bias, statistics: As they will be in
-            ``to_memristive``. Writing by feedback removes variation and write noise, and a stuck
-            cell then costs its weight at worst.
+        memristor, include, exclude, per_layer, write, mapping, digital_bias, statistics, tile: As
+            they will be in ``to_memristive``. Writing by feedback removes variation and write
+            noise, and a stuck cell then costs its weight at worst.
         age: With ``statistics``, the seconds since the write. Drift is taken to be compensated.
-        clip: Before each training call, a layer's weights are clipped to this many times
-            their root mean square. Noise follows the largest weight, through the
-            gain, so a few outliers are expensive. None does not clip.
+        clip: Before each training call, a layer's weights are clipped to this many times their
+            root mean square; in a sparse layer, that of its large ones. Noise follows the largest
+            weight, so a few outliers are expensive. None does not clip.
         generator: The source of the noise. None is torch's global one, as for dropout.
         epsilon: A written cell is left anywhere within half of this. None is an exact write.
-        instrument, tile, tau: So that one dict of options serves here and in ``to_memristive``.
+        instrument, tau: So that one dict of options serves here and in ``to_memristive``.
             They change nothing here, and a warning says so where they would on the chip.
     """
     _checks.module("model", model)
@@ -84,8 +91,9 @@ def noise_aware(
     checked_imperfections(imperfections)
     if clip is not None and _checks.positive("clip", clip) <= 1:
         raise ValueError(f"clip must be above 1, or the weights shrink to nothing; got {clip}")
-    options = LayerOptions(
+    common = LayerOptions(
         memristor=memristor,
+        imperfections=imperfections,
         mapping=mapping,
         digital_bias=digital_bias,
         statistics=statistics,
@@ -93,20 +101,19 @@ def noise_aware(
         tile=tile,
     ).changed({"tau": tau})
     checked_instrument(instrument)
-    law, write = checked_memristor(options.law), _checks.flag("write", write)
-    if not 0 <= _checks.number("age", age) < math.inf or (age and statistics is None):
-        raise ValueError(f"age must be finite, at least 0, and come with statistics; got {age}")
-    if statistics is not None:
-        errors_at(statistics, age)  # refuses an age that they do not cover
+    _checks.flag("write", write)
     included = included_names(model, include)
-    in_parts = {module: name for name, module in separable(model, included)}
+    parts = part_names(model, included)
+    excluded = selected_names(model, exclude, "exclude", parts)
+    options = options_by_name(model, common, {} if per_layer is None else per_layer, parts)
+    in_parts = {m: name for name, m in separable(model, included) if name not in excluded}
     inside_maps = {part for m in in_parts if linear_map_of(m) for part in m.modules()}
-    named = {
+    layers = {
         module: name
         for name, module in model.named_modules()
-        if isinstance(module, ON_ONE_CROSSBAR) and module not in inside_maps
+        if isinstance(module, ON_ONE_CROSSBAR)
+        and not (module in inside_maps or name in excluded or why_digital(module, name in included))
     }
-    layers = [m for m, name in named.items() if why_digital(m, name in included) is None]
     if not layers and not in_parts:
         raise ValueError(
             f"{type(model).__name__} has no layer that would become a crossbar; attention and "
@@ -115,32 +122,44 @@ def noise_aware(
     for module, name in in_parts.items():
         if linear_map := linear_map_of(module):
             check_linear(name, module, linear_map)
-    ignored = [name for name in _NOT_MODELLED if getattr(imperfections, name)]
-    if switches(law) and not is_nearly_ohmic(law):
-        ignored.append("a current that is not ohmic")
-    written = write and statistics is None
-    if instrument is not None and written and epsilon is None:
-        ignored.append("an instrument without an epsilon")
-    if options.tile and imperfections.adc_bits:
-        matrices = [m for whole in in_parts for m in _matrices(settled(whole))]
-        matrices += [layer.weight for layer in layers]
-        if any(matrix[0].numel() > options.tile[1] for matrix in matrices):
-            ignored.append("an ADC for each tile, but one for each layer")
+    names = [
+        name for name in (*layers.values(), *in_parts.values(), *parts) if name not in excluded
+    ]
+    fits = {options[name].statistics for name in names}
+    if not 0 <= _checks.number("age", age) < math.inf or (age and not any(fits)):
+        raise ValueError(f"age must be finite, at least 0, and come with statistics; got {age}")
+    for fit in filter(None, fits):
+        errors_at(fit, age)  # refuses an age that they do not cover
+    ignored = {what for name in names for what in _not_modelled(options[name], write, instrument)}
     if ignored:
-        _checks.warn(f"noise-aware training does not model {' or '.join(ignored)}")
+        _checks.warn(f"noise-aware training does not model {' or '.join(sorted(ignored))}")
     derived = (not _is_stored(matrix) for m in in_parts for matrix in _matrices(settled(m)))
     if clip and (any(derived) or any(_stored_weight(layer) is None for layer in layers)):
         _checks.warn("parametrized weights are not clipped; pass clip=None to accept that")
+
+    def chip_of(name: str) -> RandomChip | None:
+        own = options[name]
+        chip = (
+            own.flaws,
+            checked_memristor(own.law),
+            write,
+            own.mapping,
+            generator,
+            own.digital_bias,
+        )
+        left = own.epsilon if own.epsilon and write and own.statistics is None else 0.0
+        return None if name in excluded else RandomChip(*chip, own.statistics, age, left, own.tile)
+
     remove_own_hooks(model)
-    prepare = _Prepare(imperfections, clip)
-    chip = imperfections, law, write, mapping, generator, digital_bias, statistics, age
-    perturb = _Perturb(*chip, epsilon=(epsilon or 0.0) * written)
-    for layer in layers:
+    prepare = _Prepare(clip)
+    for layer, name in layers.items():
         layer.register_forward_pre_hook(prepare, with_kwargs=True)
-        layer.register_forward_hook(perturb)
-    for whole in in_parts:
-        vars(whole)["forward"] = _InParts(whole, prepare, perturb)
-    lent = [m for m in layers if isinstance(m, nn.Linear) and named[m] in included]
+        layer.register_forward_hook(chip_of(name))  # type: ignore[arg-type]
+    for whole, name in in_parts.items():
+        own = (part.rpartition(".") for part in parts)
+        chips = {key: chip_of(f"{name}{dot}{key}") for owner, dot, key in own if owner == name}
+        vars(whole)["forward"] = _InParts(whole, prepare, chip_of(name), chips)
+    lent = [m for m in layers if isinstance(m, nn.Linear) and layers[m] in included]
     for module in model.modules():
         own_code = not type(module).forward.__module__.startswith("torch.nn.")
         if own_code and (below := [m for m in module.modules() if m in lent]):
@@ -148,6 +167,19 @@ def noise_aware(
             module.register_forward_pre_hook(redirect)
             module.register_forward_hook(redirect, always_call=True)
     return model
+
+
+def _not_modelled(
+    options: LayerOptions, write: bool, instrument: Instrument | None
+) -> Iterator[str]:
+    yield from (name for name in _NOT_MODELLED if getattr(options.flaws, name))
+    kind = kind_of(checked_memristor(options.law))
+    if not kind.is_nearly_ohmic:
+        yield "a current that is not ohmic"
+    if instrument is not None and write and not kind.drawn and options.epsilon is None:
+        yield "an instrument without an epsilon"
+    if options.gain is not None or not options.differential:
+        yield "a fixed gain or single memristors"
 
 
 def _stored_weight(layer: nn.Module) -> Tensor | None:
@@ -170,143 +202,46 @@ def _is_stored(matrix: Tensor) -> bool:
 
 
 def _clip(weight: Tensor, used: Tensor, clip: float) -> None:
+    """To ``clip`` times the root mean square, unless the weights beyond that are the layer.
+
+    They are in a sparse one, once training has taken its zeros a little off zero. The limit would
+    fall with them at every step, so it is then taken from their own root mean square.
+    """
     limit = clip * used.norm() / used.count_nonzero().clamp(min=1).sqrt()
+    beyond = used[used.abs() > limit]
+    if beyond.norm() ** 2 > _BULK * used.norm() ** 2:
+        limit = clip * beyond.square().mean().sqrt()
     weight.data.clamp_(-limit, limit)  # .data, as the layer may be in this graph already
-
-
-def _quantised(values: Tensor, bits: int, signed: bool) -> Tensor:
-    """Through a converter whose range is the batch's, with a straight-through gradient."""
-    fixed = values.detach()
-    return values + (Converter(largest(fixed) or 1.0, bits, signed)(fixed) - fixed)
 
 
 @dataclass
 class _Prepare(OwnHook):
-    """Before a layer: clip its weights, and pass its input through the DAC."""
+    """Before a layer: clip its weights, and pass its input by position."""
 
-    imperfections: Imperfections
     clip: float | None
 
     def __call__(
         self, layer: Any, args: tuple[Tensor, ...], kwargs: dict[str, Tensor]
-    ) -> tuple[tuple[Tensor], dict[str, Tensor]] | None:
+    ) -> tuple[tuple[Tensor, ...], dict[str, Tensor]] | None:
         if not layer.training:
             return None
-        (x,), weight = (*args, *kwargs.values()), _stored_weight(layer)
-        if self.clip and weight is not None and weight.requires_grad:
+        if self.clip and (weight := _stored_weight(layer)) is not None and weight.requires_grad:
             _clip(weight, layer.weight.detach(), self.clip)
-        return (self.converted(x),), {}
-
-    def converted(self, x: Tensor) -> Tensor:
-        bits = self.imperfections.dac_bits
-        return _quantised(x, bits, signed=bool((x < 0).any())) if bits else x
-
-
-@dataclass
-class _Perturb(OwnHook):
-    """After a layer: add what a random chip would add."""
-
-    imperfections: Imperfections
-    memristor: Memristor
-    write: bool
-    mapping: str
-    generator: torch.Generator | None
-    digital_bias: bool = False
-    statistics: Statistics | None = None
-    age: float = 0.0
-    epsilon: float = 0.0
-
-    def __call__(self, layer: Any, args: tuple[Tensor, ...], output: Tensor) -> Tensor | None:
-        return self.chip_for(layer)(args[0], output) if layer.training else None
-
-    def chip_for(self, layer: Any) -> Callable[[Tensor, Tensor], Tensor]:
-        """Draw a chip. Returns what it makes of the layer's input and exact output."""
-        flaws, weight, bias = self.imperfections, layer.weight, layer.bias
-        exact = None  # a bias that is added after the ADC
-        if self.digital_bias and bias is not None:
-            exact, bias = bias.view(-1, *[1] * (weight.ndim - 2)), None
-
-        def cells(levels: int | None) -> tuple[Tensor, float]:
-            found = lay_out(
-                weight.flatten(1), bias, self.memristor, True, None, "a layer", self.mapping, levels
-            )
-            return (found.gain * found.memductance * found.switches).to(weight.dtype), found.gain
-
-        ideal, gain = cells(None)
-        real = self._drawn(cells(flaws.levels)[0] if flaws.levels else ideal, gain)
-
-        def product(signal: Tensor, matrix: Tensor) -> Tensor:
-            columns = weight[0].numel()
-            kernel, last = matrix[:, :columns], None if bias is None else matrix[:, columns]
-            if isinstance(layer, nn.Linear):
-                return functional.linear(signal, kernel, last)
-            result: Tensor = layer._conv_forward(signal, kernel.reshape(weight.shape), last)
-            return result
-
-        wrong = None if real is ideal else torch.sub(*(real - ideal).chunk(2))
-        squares = torch.add(*real.square().chunk(2)) if flaws.read_noise else None
-        # Every error is proportional to the gain. Its gradient teaches the largest weight so.
-        peak = weight.abs().max() if bias is None else weight.abs().max().maximum(bias.abs().max())
-        scale = peak / peak.detach() if peak > 0 else 1
-
-        def perturbed(x: Tensor, output: Tensor) -> Tensor:
-            error = torch.zeros_like(output) if wrong is None else product(x, wrong)
-            if squares is not None:
-                variance = product(x * x, squares)
-                spread = variance.clamp(min=torch.finfo(variance.dtype).tiny).sqrt()
-                error = error + flaws.read_noise * spread * self._draw(torch.randn, output)
-            output = output + error * scale + flaws.offset
-            if not (bits := flaws.adc_bits):
-                return output
-            if exact is None:
-                return _quantised(output, bits, signed=True)
-            return _quantised(output - exact, bits, signed=True) + exact
-
-        return perturbed
-
-    def _drawn(self, ideal: Tensor, gain: float) -> Tensor:
-        """The cells' memductances times the gain, on a chip drawn at random."""
-        flaws, real = self.imperfections, ideal
-        if self.statistics is not None:
-            targets = ideal.double() / gain
-            cells = drawn(
-                self.statistics, targets, self.age, lambda _: self._draw(torch.randn, ideal)
-            )
-            real = (gain * cells * (ideal > 0)).to(ideal.dtype)
-            if self.age:  # as compensate_drift does
-                before, now = (torch.sub(*part.chunk(2)).abs().sum() for part in (ideal, real))
-                real = real * (before / now).nan_to_num(1, 1)
-        if self.epsilon:  # the other half of ε is the programmer's room for its meter
-            real = real + gain * self.epsilon * (self._draw(torch.rand, ideal) - 0.5) * (ideal > 0)
-        if flaws.stuck_on or flaws.stuck_off:
-            chance = self._draw(torch.rand, ideal)
-            on, off = chance < flaws.stuck_on, chance >= 1 - flaws.stuck_off
-            if self.write:
-                real = real * ~(on | off).unflatten(0, (2, -1)).any(0).repeat(2, 1)
-            else:
-                low, high = self.memristor.reachable
-                real = real.masked_fill(on, gain * high).masked_fill(off, gain * low) * (ideal > 0)
-        if flaws.variation and not self.write:
-            real = real * (flaws.variation * self._draw(torch.randn, ideal)).exp()
-        return real
-
-    def _draw(self, sampler: Any, like: Tensor) -> Tensor:
-        numbers: Tensor = sampler(
-            like.shape, dtype=like.dtype, device=like.device, generator=self.generator
-        )
-        return numbers
+        return (*args, *kwargs.values()), {}
 
 
 @dataclass
 class _InParts(OwnHook):
     """The ``forward`` of a layer whose products no hook can reach, such as an LSTM's.
 
-    A call draws one chip, which serves every step of a sequence.
+    A call draws one chip, which serves every step of a sequence. ``by_part`` has the chip of each
+    part, or None for one that stays digital; ``perturb`` is for a part that it does not list.
     """
 
     layer: nn.Module = field(repr=False)
     prepare: _Prepare
-    perturb: _Perturb
+    perturb: RandomChip | None
+    by_part: Mapping[str, RandomChip | None] | None = None
 
     @property
     def __signature__(self) -> inspect.Signature:
@@ -316,24 +251,27 @@ class _InParts(OwnHook):
         layer, clip = self.layer, self.prepare.clip
         if not layer.training:
             return type(layer).forward(layer, *args, **kwargs)
-        for matrix in _matrices(layer) if clip else ():
-            if clip and matrix.requires_grad and _is_stored(matrix):
+        linear_map, recipe = linear_map_of(layer), recipe_of(layer)
+        chips = self.by_part or {}
+        for matrix, chip in zip_longest(_matrices(layer), chips.values(), fillvalue=self.perturb):
+            if (
+                clip
+                and chip
+                and isinstance(matrix, Tensor)
+                and matrix.requires_grad
+                and _is_stored(matrix)
+            ):
                 _clip(matrix, matrix.detach(), clip)
-        if linear_map := linear_map_of(layer):
-            return self._noisy(linear_map.as_linear(layer))(*args, *kwargs.values())
-        recipe = recipe_of(layer)
+
+        def product(name: str, part: nn.Module) -> Callable[[Tensor], Tensor]:
+            chip = chips.get(name, self.perturb)
+            return part.forward if chip is None else chip.draw(part)
+
+        if linear_map:
+            return product("", linear_map.as_linear(layer))(*args, *kwargs.values())
         assert recipe is not None
-        parts = {name: self._noisy(part) for name, part in recipe.split(layer).items()}
+        parts = {name: product(name, part) for name, part in recipe.split(layer).items()}
         return recipe.compute(layer, parts, *args, **kwargs)
-
-    def _noisy(self, part: nn.Module) -> Callable[[Tensor], Tensor]:
-        perturbed = self.perturb.chip_for(part)
-
-        def product(x: Tensor) -> Tensor:
-            x = self.prepare.converted(x)
-            return perturbed(x, part.forward(x))
-
-        return product
 
 
 @dataclass

@@ -15,9 +15,8 @@ from torchmem.analysis.plot.axes import (
     prefixed,
 )
 from torchmem.dynamics.pulses.sine import states_under_sine
-from torchmem.memristors import Memristor
-from torchmem.memristors.static import StaticMemristor
-from torchmem.memristors.switching import SwitchingMemristor, rate_of, switches
+from torchmem.memristors import Memristor, SwitchingMemristor
+from torchmem.memristors.kinds import kind_of
 from torchmem.nn.state.buffers import checked_memristor
 
 if TYPE_CHECKING:
@@ -28,7 +27,7 @@ def memductance_curve(memristor: Memristor | None = None, ax: Axes | None = None
     """W(φ), with the range that weights are mapped to."""
     law = checked_memristor(memristor)
     (floor, ceiling), working = law.reachable, law.working_range
-    if switches(law):
+    if kind_of(law).holds:
         return _against_state(law, ax)
     ends = floor + 0.1 * (working[0] - floor), ceiling - 0.1 * (ceiling - working[1])
     first, last = law.flux(torch.tensor(ends, dtype=torch.float64)).tolist()
@@ -44,7 +43,7 @@ def memductance_curve(memristor: Memristor | None = None, ax: Axes | None = None
     return ax
 
 
-def _against_state(law: SwitchingMemristor, ax: Axes | None) -> Axes:
+def _against_state(law: Memristor, ax: Axes | None) -> Axes:
     state, (scale, unit) = (
         torch.linspace(0, 1, 501, dtype=torch.float64),
         prefixed(law.bounds[1], "S"),
@@ -71,24 +70,24 @@ def hysteresis(
     default amplitude is twice the larger threshold.
     """
     law = checked_memristor(memristor)
-    if isinstance(law, StaticMemristor):
+    if (kind := kind_of(law)).drawn:
         raise ValueError(
             "a cell that is drawn from statistics never moves, so it has no hysteresis"
         )
-    usual = min(2 * max(map(abs, law.thresholds)), law.write_voltage) if switches(law) else None
+    usual = min(2 * max(map(abs, kind.thresholds)), law.write_voltage)
     volts = _checks.optional_positive("amplitude", amplitude) or usual or law.read_voltage
     start, end = law.flux(torch.tensor(law.working_range, dtype=torch.float64)).tolist()
     angle = torch.linspace(0, 2 * math.pi, 801, dtype=torch.float64)
     if frequencies is None:
         speed = volts / math.pi  # the mean over a period, of the positive half alone
-        if switches(law):
-            rates = rate_of(law, angle.new_tensor((start + end) / 2), volts * angle.sin())
+        if isinstance(law, SwitchingMemristor):
+            rates = kind.rate(angle.new_tensor((start + end) / 2), volts * angle.sin())
             speed = float(rates.clamp(min=0).mean()) or 1 / law.read_time
         frequencies = [speed / (end - start) * factor for factor in (1, 3, 10)]
     currents = []
     for frequency in frequencies:
         period = 1 / _checks.positive("a frequency", frequency)
-        if switches(law):
+        if isinstance(law, SwitchingMemristor):
             states = states_under_sine(law, start, volts, period, len(angle))
             currents.append(law.current(states, volts * angle.sin()))
         else:

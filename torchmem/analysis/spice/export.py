@@ -15,7 +15,7 @@ from torchmem.analysis.spice.expressions import activation_expression, own_expre
 from torchmem.analysis.spice.netlist import comment, number
 from torchmem.circuit.network import Circuit
 from torchmem.memristors import Memristor
-from torchmem.memristors.switching import switches
+from torchmem.memristors.kinds import kind_of
 from torchmem.nn import MemristiveLinear, MemristiveSequential
 from torchmem.nn.activations import is_inert
 from torchmem.nn.circuits.links import link_of
@@ -140,7 +140,10 @@ def _one_circuit(net: nn.Module, x: Tensor) -> tuple[Wiring, Tensor, nn.Module |
 
 def _subcircuit(law: Memristor, tau: float) -> Callable[[str], Iterator[str]]:
     """Makes the cards of a memristor, given their name."""
-    if not switches(law):
+    kind = kind_of(law)
+    if kind.drawn:
+        return lambda name: netlist.resistor_subcircuit(name, own_expression(law, "flux0"))
+    if not kind.holds:
         curve = own_expression(law, "FLUX")
         return lambda name: netlist.memristor_subcircuit(name, curve, law.flux_scale)
     forms = (

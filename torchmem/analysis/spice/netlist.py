@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 from torchmem.analysis.spice.expressions import converter_expression
 from torchmem.circuit.crossbar import Crossbar
 from torchmem.circuit.network import Circuit, Stage
+from torchmem.circuit.periphery import Converter
 from torchmem.circuit.signal import BlockSignal
 from torchmem.circuit.wires import Wires
-from torchmem.memristors.switching import switches
 
 EDGE = 1e-6
 """Half the time that Q takes to change, in units of τ."""
@@ -77,11 +77,18 @@ def switching_subcircuit(name: str, current: str, rate: str, tau: float) -> Iter
     yield ".ends"
 
 
+def resistor_subcircuit(name: str, conductance: str) -> Iterator[str]:
+    yield comment("A cell that never moves, and its switch.")
+    yield f".subckt {name} column row flux0=0 closed=1 scale=1 felt=1"
+    yield f"Bcurrent column row I=closed*scale*({conductance})*V(column,row)"
+    yield ".ends"
+
+
 def _cell_parameters(crossbar: Crossbar) -> dict[str, list[list[float]]]:
     values = {"flux0": crossbar.flux, "closed": crossbar.switches}
     if crossbar.defects is not None:
         values["scale"] = crossbar.defects.scale
-        values |= {} if switches(crossbar.memristor) else {"fixed": crossbar.defects.fixed}
+        values |= {} if crossbar.kind.holds else {"fixed": crossbar.defects.fixed}
     if crossbar.thresholds is not None:
         values["felt"] = 1 / crossbar.thresholds.double()
     return {name: matrix.tolist() for name, matrix in values.items()}
@@ -126,16 +133,19 @@ def drivers(index: int, stage: Stage, signals: Sequence[str]) -> Iterator[str]:
 def neurons(index: int, circuit: Circuit, activation: str) -> Iterator[str]:
     """``activation`` is σ as an expression of ``DRIVE``."""
     stage = circuit.stages[index]
-    crossbar, offset = stage.crossbar, stage.periphery.offset
-    adc = stage.periphery.adc if index == len(circuit.stages) - 1 else None
+    crossbar, periphery = stage.crossbar, stage.periphery
+    spans = list(enumerate(crossbar.tiling.column_spans))
     for output in range(crossbar.outputs):
         rows, terms = crossbar.tiling.rows_of(range(output, output + 1)), []
-        for part in range(len(crossbar.tiling.column_spans)):
-            current = " - ".join(f"I(Vrow{index}_{row}_{part})" for row in rows)
-            terms.append(f"{number(crossbar.gain / stage.volts)}*({current})")
-        terms[0] += f" + ({number(offset)})" if offset else ""
-        if adc:
-            terms = [converter_expression(adc, f"({term})") for term in terms]
+        for columns, _ in stage.tiles:
+            parts = (part for part, span in spans if columns.start <= span.start < columns.stop)
+            currents = (" - ".join(f"I(Vrow{index}_{row}_{at})" for row in rows) for at in parts)
+            term = f"{number(crossbar.gain / stage.volts)}*({' + '.join(currents)})"
+            if periphery.offset and not columns.start:
+                term += f" + ({number(periphery.offset)})"
+            if isinstance(periphery.adc, Converter):
+                term = converter_expression(periphery.adc, f"({term})")
+            terms.append(term)
         if stage.digital_bias is not None:
             terms.append(f"({number(float(stage.digital_bias[output]))})*V(q)")
         place = f"{index}_{output}"

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchmem._tensors import largest
+from torchmem.circuit import pairs
 from torchmem.circuit.crossbar import Crossbar
 from torchmem.circuit.solver import Solver, kernel_tolerance
 from torchmem.dynamics.kernels import chebyshev
@@ -40,8 +41,12 @@ class Outliers:
     """The few weights that no short series fits, such as those at a kink: evaluated directly."""
 
     def __init__(self, crossbar: Crossbar, weights: Tensor, dtype: torch.dtype) -> None:
-        sides = 1 + crossbar.differential
-        cells = (weights.repeat(sides, 1) & crossbar.switches).flatten().nonzero().squeeze(1)
+        cells = (
+            (pairs.on_each_side(weights, crossbar.sides) & crossbar.switches)
+            .flatten()
+            .nonzero()
+            .squeeze(1)
+        )
         rows, self._columns = cells // crossbar.inputs, cells % crossbar.inputs
         self._outputs = rows % crossbar.outputs
         self._factors = crossbar.gain * (1 - 2 * (rows >= crossbar.outputs).to(dtype))
@@ -223,7 +228,7 @@ def interpolate_in_flux(
     window = centre + radius * flux.new_tensor(chebyshev.nodes(96))
     coefficients = chebyshev.analysis(96, flux) @ law.memductance(window[:, None] + shifts)
     # Interpolation errs by at most twice the dropped tail, in each memristor of a pair.
-    spread = 2 * (1 + crossbar.differential) * max(abs(crossbar.gain) * largest(moving), 1e-300)
+    spread = 2 * crossbar.sides * max(abs(crossbar.gain) * largest(moving), 1e-300)
     degree = max(1, chebyshev.sufficient_degree(coefficients, allowed / spread))
     if degree > min(64, 4 * len(flux)):  # a kink, or so few rows that direct evaluation is cheaper
         return None

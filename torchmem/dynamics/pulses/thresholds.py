@@ -19,8 +19,9 @@ from torchmem.dynamics.pulses.flux import ENERGY_TOLERANCE, Tolerance
 from torchmem.dynamics.pulses.path import PathCells, flow
 from torchmem.dynamics.quadrature import gauss_points
 from torchmem.errors import SolverError
+from torchmem.memristors import SwitchingMemristor
+from torchmem.memristors.kinds import kind_of
 from torchmem.memristors.separable import Response, responses
-from torchmem.memristors.switching import SwitchingMemristor, is_ohmic, rate_of
 
 _MOST_STEPS = 10_000
 _MOST_ITERATIONS = 100
@@ -40,7 +41,7 @@ _ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 /
 class ThresholdCells(PathCells):
     """``flux`` is the state, and ``thresholds`` the factor on each memristor's thresholds."""
 
-    law: SwitchingMemristor
+    law: SwitchingMemristor  # or a drawn cell, which always holds, and is only read
     thresholds: Tensor | None
 
     def __getitem__(self, paths: Tensor) -> ThresholdCells:
@@ -53,7 +54,7 @@ class ThresholdCells(PathCells):
     def conduct(self, column: Tensor, excursion: Tensor | None = None) -> tuple[Tensor, Tensor]:
         if excursion is not None:
             return self.moved_by(excursion).conduct(column)
-        if is_ohmic(self.law):
+        if kind_of(self.law).bend is None:
             return super().conduct(column)
         across = self.across(column, self.memductance())
         for _ in range(_MOST_ITERATIONS if self.series is not None else 0):  # Newton's method
@@ -67,7 +68,7 @@ class ThresholdCells(PathCells):
         return across, self._current(across)
 
     def _current(self, across: Tensor) -> Tensor:
-        current = self.law.current(self.flux, across)
+        current = kind_of(self.law).current(self.flux, across)
         return current if self.defects is None else current * self.defects.scale
 
     def felt(self, across: Tensor) -> Tensor:
@@ -76,10 +77,11 @@ class ThresholdCells(PathCells):
 
     def holds(self, across: Tensor) -> bool:
         low, high = torch.aminmax(self.felt(across))
-        return self.law.thresholds[0] <= low.item() and high.item() <= self.law.thresholds[1]
+        negative, positive = kind_of(self.law).thresholds
+        return negative <= low.item() and high.item() <= positive
 
     def rate(self, across: Tensor) -> Tensor:
-        return rate_of(self.law, self.flux, self.felt(across))
+        return kind_of(self.law).rate(self.flux, self.felt(across))
 
 
 def advance(
@@ -111,7 +113,7 @@ def _by_tables(
     duration: Tensor,
 ) -> Tensor:
     """As ``_by_steps``, for one memristor at a constant voltage."""
-    speed = rate_of(link.law, voltage.new_tensor(0.5), link.felt(voltage))
+    speed = kind_of(link.law).rate(voltage.new_tensor(0.5), link.felt(voltage))
     result = torch.stack([torch.zeros_like(voltage), voltage * current * duration])
     for response, due in zip(tables, (speed < 0, speed > 0), strict=True):
         if not len(paths := due.nonzero().squeeze(1)):

@@ -15,10 +15,11 @@ from torch import Tensor
 
 from torchmem import _progress
 from torchmem._tensors import largest
+from torchmem.circuit import nonlinear
 from torchmem.circuit.network import Circuit
 from torchmem.circuit.signal import Phase
 from torchmem.circuit.solver import Solver
-from torchmem.dynamics.integrate import integrate, one_checked_step
+from torchmem.dynamics.integrate import SHORT_STROKE, integrate, one_checked_step
 
 Start = Sequence[Tensor] | None
 """Flux that each stage has gained beyond its crossbar's, (1, rows or 1, columns), or None."""
@@ -38,6 +39,12 @@ class Transient(ABC):
 
     width: int
     """The size of a sample's state."""
+
+    smooth_stroke, refinement = SHORT_STROKE, 2
+    """On how short a way no cell meets a kink; and how much finer a second look must be beyond."""
+
+    rests = False
+    """Whether no memristor moves at all."""
 
     def __init__(self, circuit: Circuit, x: Tensor, start: Start) -> None:
         self.circuit, self.x, self.start = circuit, circuit.enter(x), start
@@ -86,7 +93,7 @@ class Transient(ABC):
         if progress == 0 and self._last is not None:
             ended, last_state, last_slope = self._last
             circuit = self.circuit
-            mirrored = circuit.polarity_switches and circuit.is_balanced and not circuit.switches
+            mirrored = circuit.polarity_switches and circuit.is_balanced and circuit.retraces
             if (
                 (mirrored or ended.sign == phase.sign)
                 and ended != phase
@@ -102,29 +109,41 @@ class Transient(ABC):
         """The state that a phase starts from, when the last ended in ``state``."""
         return state
 
-    def observe(self, instant: Instant, noisy: bool = False) -> tuple[list[Tensor], list[Tensor]]:
+    def observe(self, instant: Instant) -> tuple[list[Tensor], list[Tensor]]:
         """The signals on the columns of every stage, and the drives of its neurons."""
         signals, drives = [self.x], []
-        for index, stage in enumerate(self.circuit.stages):
-            drive = self.drive(index, instant, signals[-1])
-            drives.append(stage.add_read_noise(drive, signals[-1]) if noisy else drive)
+        for index in range(len(self.circuit.stages)):
+            drives.append(self.drive(index, instant, signals[-1]))
             if index < len(self.circuit.stages) - 1:
                 signals.append(self.circuit.fire(index, drives[-1].clone(), instant.phase.sign))
         return signals, drives
 
-    def with_offset(self, index: int, drive: Tensor, phase: Phase) -> Tensor:
+    def drive(self, index: int, instant: Instant, signal: Tensor) -> Tensor:
+        """What the neurons of a stage receive when its columns carry ``signal``."""
+        return self.received(index, self.product(index, instant, signal), instant.phase)
+
+    def received(self, index: int, product: Tensor, phase: Phase) -> Tensor:
         """An offset does not follow Q, so with Q taken out of the signals, it alternates.
 
         A hidden stage's digital bias comes in here too; the last one's, after the ADC.
         """
         stage = self.circuit.stages[index]
         offset = stage.periphery.offset
-        drive = drive if stage is self.circuit.stages[-1] else stage.biased(drive)
+        drive = product if stage is self.circuit.stages[-1] else stage.biased(product)
         return drive.add_(phase.sign * offset) if offset else drive
 
+    def power(self, index: int, excursion: Tensor, signal: Tensor, sign: float) -> Tensor:
+        """(2, samples): the power in a stage's memristors, and that in its wires."""
+        stage = self.circuit.stages[index]
+        crossbar = stage.crossbar
+        voltage = sign * stage.volts * crossbar.with_bias_signal(signal).double()
+        if not excursion.any():
+            return nonlinear.power(crossbar, voltage)
+        return nonlinear.cell_power(crossbar, crossbar.flux.double() + excursion, voltage)
+
     @abstractmethod
-    def drive(self, index: int, instant: Instant, signal: Tensor) -> Tensor:
-        """What the neurons of a stage receive when its columns carry ``signal``."""
+    def product(self, index: int, instant: Instant, signal: Tensor) -> Tensor:
+        """gain·(J⁺ − J⁻) of a stage, when its columns carry ``signal``."""
 
     @abstractmethod
     def slope(self, phase: Phase, progress: float, state: Tensor) -> Tensor:

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchmem._tensors import largest
 from torchmem.circuit.network import Circuit
-from torchmem.circuit.signal import Phase
-from torchmem.dynamics.kernels.currents import Kernel, choose_kernel
+from torchmem.circuit.signal import DEFAULT_STROKE, Phase
+from torchmem.dynamics.kernels.currents import Kernel, choose_kernel, total_kernel
 from torchmem.dynamics.kernels.source import source_response
 from torchmem.dynamics.transients.base import Instant, Start, Transient
 
@@ -27,7 +27,7 @@ class ColumnTransient(Transient):
                 circuit.stages[0].crossbar, self.x, self.strokes[0] * self._peak, circuit.solver
             )
 
-    def drive(self, index: int, instant: Instant, signal: Tensor) -> Tensor:
+    def product(self, index: int, instant: Instant, signal: Tensor) -> Tensor:
         crossbar = self.circuit.stages[index].crossbar
         bias_moved = self.strokes[index] * instant.integral * crossbar.flux_scale
         if index == 0 and self.start is None:
@@ -41,7 +41,7 @@ class ColumnTransient(Transient):
             drive = self._kernel(index, excursion, signal)(excursion, signal)
         if crossbar.has_bias:
             drive += crossbar.bias_column.weights(bias_moved).squeeze(1).to(drive.dtype)
-        return self.with_offset(index, drive, instant.phase)
+        return drive
 
     def slope(self, phase: Phase, progress: float, state: Tensor) -> Tensor:
         instant, slope = Instant(phase, phase.integral(progress), state), torch.empty_like(state)
@@ -58,6 +58,17 @@ class ColumnTransient(Transient):
             columns = stage.crossbar.with_bias_signal(self._excursion(index, instant), bias)
             moved.append(columns[:, None] * stage.crossbar.flux_scale)
         return moved
+
+    def power(self, index: int, excursion: Tensor, signal: Tensor, sign: float) -> Tensor:
+        stage = self.circuit.stages[index]
+        crossbar = stage.crossbar
+        moved = excursion[:, 0, : crossbar.inputs] / crossbar.flux_scale
+        reach = max(largest(moved), DEFAULT_STROKE)
+        kernel = total_kernel(crossbar, reach, self.solver, signal.dtype)
+        inside = kernel(moved, signal.square()).sum(1)
+        if crossbar.has_bias:
+            inside += float(crossbar.bias_column.conducting(float(excursion[0, 0, -1])).sum())
+        return torch.stack([stage.volts**2 * inside, torch.zeros_like(inside)])
 
     def _excursion(self, index: int, instant: Instant) -> Tensor:
         if index == 0:

@@ -12,6 +12,7 @@ from torchmem import _checks
 from torchmem._tensors import largest
 from torchmem.circuit.solver import FIXED_METHODS, step_tolerances
 from torchmem.dynamics.integrate import SHORT_STROKE
+from torchmem.dynamics.motions import transient_of
 from torchmem.dynamics.transients.base import Instant, Transient
 from torchmem.errors import AccuracyWarning
 
@@ -35,7 +36,7 @@ def check_solution(transient: Transient, instants: Sequence[Sequence[Instant]]) 
     tolerance = max(step_tolerances(solver, transient.x.dtype)) if controlled else math.inf
     if tolerance <= _NOTABLE / 10 and travel <= SHORT_STROKE:
         return False
-    if tolerance <= _NOTABLE / 1000 and transient.circuit.switches:  # nor is a state's way long
+    if tolerance <= _NOTABLE / 1000 and transient.circuit.kind.holds:  # nor is a state's way long
         return False
     if (error := output_error(transient, ends[transient.circuit.signal.decoded])) <= _NOTABLE:
         return False
@@ -72,7 +73,7 @@ def output_error(transient: Transient, middle: Instant) -> float:
         rtol, atol = (value / _FINER for value in step_tolerances(solver, middle.state.dtype))
         steps, most = 2 * solver.steps, _FINER * solver.max_steps
         finer = replace(solver, rtol=rtol, atol=atol, steps=steps, max_steps=most)
-        reference = type(transient)(replace(circuit, solver=finer), transient.x, transient.start)
+        reference = transient_of(replace(circuit, solver=finer), transient.x, transient.start)
         exact = reference.run([()] * (circuit.signal.decoded + 1))[-1][-1]
     signals, drives = reference.observe(exact)
     # A lone output may happen to be near zero; its terms are not.

@@ -19,10 +19,9 @@ from torchmem.circuit.network import Circuit
 from torchmem.circuit.signal import Phase
 from torchmem.circuit.solver import Solver, step_tolerances
 from torchmem.circuit.thresholds import crossing, crossing_at_rest
-from torchmem.dynamics.transients.base import Instant, Start, Transient
+from torchmem.dynamics.transients.base import Instant, Transient
 from torchmem.dynamics.transients.wired import check_size
 from torchmem.errors import AccuracyWarning
-from torchmem.memristors.switching import rate_of, switches
 
 MOST_MOVING = 1 << 16
 """Memristors of one circuit that may need a state."""
@@ -52,9 +51,7 @@ def count_states(circuit: Circuit, columns: Sequence[Tensor]) -> int:
 
 def describe_crossing(circuit: Circuit, columns: Sequence[Tensor]) -> str:
     stage = next(stage for stage, mask in zip(circuit.stages, columns, strict=True) if mask.any())
-    law = stage.crossbar.memristor
-    assert switches(law)
-    low, high = law.thresholds
+    low, high = stage.crossbar.kind.thresholds
     where = f"a signal on {_checks.label(stage.name)} crosses a threshold ({low:g} V, {high:g} V)"
     if stage.read_voltage > min(-low, high):
         return f"{where}, as its read_voltage of {stage.read_voltage:g} V does"
@@ -64,16 +61,16 @@ def describe_crossing(circuit: Circuit, columns: Sequence[Tensor]) -> str:
     )
 
 
-def moved(circuit: Circuit, gains: Sequence[Tensor]) -> Circuit:
-    """The circuit with these gains of state, (1, rows, columns), in its closed memristors."""
+def moved(circuit: Circuit, moves: Sequence[Tensor]) -> Circuit:
+    """The circuit with these moves of state, (1, rows, columns), in its closed memristors."""
     stages = []
-    for stage, gain in zip(circuit.stages, gains, strict=True):
+    for stage, move in zip(circuit.stages, moves, strict=True):
         crossbar = stage.crossbar
-        if gain.any():
+        if move.any():
             free = crossbar.switches
             if crossbar.thresholds is not None:
                 free = free & crossbar.thresholds.isfinite()
-            state = (crossbar.flux + gain[0] * free).clamp(0, 1)
+            state = (crossbar.flux + move[0] * free).clamp(0, 1)
             stage = replace(stage, crossbar=replace(crossbar, flux=state))
         stages.append(stage)
     return replace(circuit, stages=tuple(stages))
@@ -88,20 +85,22 @@ class SwitchingTransient(Transient):
     if another column comes to cross a threshold, the transient starts again.
     """
 
-    def __init__(self, circuit: Circuit, x: Tensor, start: Start = None) -> None:
-        super().__init__(circuit if start is None else moved(circuit, start), x, None)
+    smooth_stroke, refinement = 1e-3, 4  # a state may meet its end on any longer way
+
+    def __init__(self, circuit: Circuit, x: Tensor) -> None:
+        super().__init__(circuit, x, None)
         self._stops_at_ends = False
         self._choose(crossing_at_rest(self.circuit, x))
         for stage, mask in zip(self.circuit.stages, self.masks, strict=True):
-            law = stage.crossbar.memristor
-            if switches(law) and mask.any():
-                if stage.read_voltage <= min(-law.thresholds[0], law.thresholds[1]):
+            if mask.any():
+                if stage.read_voltage <= stage.crossbar.kind.holding_voltage:
                     cause = describe_crossing(self.circuit, self.masks)
                     _checks.warn(f"reading moves memristors: {cause}", AccuracyWarning)
                 break
 
     def _choose(self, masks: list[Tensor]) -> None:
         self.masks, self.width = masks, count_states(self.circuit, masks)
+        self.rests = not self.width
         self._columns = [mask.nonzero().squeeze(1) for mask in masks]
         self._parts = [
             stage.crossbar.some_columns(columns) if len(columns) else None
@@ -134,7 +133,7 @@ class SwitchingTransient(Transient):
     def settled(self, state: Tensor) -> Tensor:
         return state.clamp(-self._rest, 1 - self._rest)
 
-    def drive(self, index: int, instant: Instant, signal: Tensor) -> Tensor:
+    def product(self, index: int, instant: Instant, signal: Tensor) -> Tensor:
         return self._solve(index, instant, signal)[0]
 
     def slope(self, phase: Phase, progress: float, state: Tensor) -> Tensor:
@@ -145,11 +144,10 @@ class SwitchingTransient(Transient):
                 self._check_columns(index, signal, phase)
             drive, across = self._solve(index, instant, signal)
             if part is not None and across is not None:
-                assert switches(part.memristor)
                 felt = across if part.thresholds is None else across / part.thresholds
-                rate = rate_of(part.memristor, self._states(index, state), felt.to(state.dtype))
+                rate = part.kind.rate(self._states(index, state), felt.to(state.dtype))
                 rates.append((rate * part.switches).flatten(1))
-            signal = self.circuit.fire(index, drive, phase.sign)
+            signal = self.circuit.fire(index, self.received(index, drive, phase), phase.sign)
         slope = torch.cat(rates, 1).mul_(phase.length * self.circuit.signal.tau)
         past = (state + self._rest - 0.5) * slope.sign()  # above 0.5 beyond the end that is ahead
         if self._stops_at_ends:
@@ -160,13 +158,13 @@ class SwitchingTransient(Transient):
         return slope
 
     def excursions(self, instant: Instant) -> list[Tensor]:
-        gains = self.settled(instant.state).split(self._sizes, 1)
+        moves = self.settled(instant.state).split(self._sizes, 1)
         found = []
-        for stage, columns, gain in zip(self.circuit.stages, self._columns, gains, strict=True):
+        for stage, columns, move in zip(self.circuit.stages, self._columns, moves, strict=True):
             rows, width = stage.crossbar.flux.shape
-            found.append(gain.new_zeros(len(gain), rows if len(columns) else 1, width))
+            found.append(move.new_zeros(len(move), rows if len(columns) else 1, width))
             if len(columns):
-                found[-1].index_copy_(2, columns, gain.unflatten(1, (rows, -1)))
+                found[-1].index_copy_(2, columns, move.unflatten(1, (rows, -1)))
         return found
 
     def _states(self, index: int, state: Tensor) -> Tensor:
@@ -175,10 +173,10 @@ class SwitchingTransient(Transient):
         return states.unflatten(1, (-1, len(self._columns[index])))
 
     def _solve(self, index: int, instant: Instant, signal: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The neurons' drive, and the voltage across the memristors that have a state."""
+        """The stage's product, and the voltage across the memristors that have a state."""
         stage, part, sign = self.circuit.stages[index], self._parts[index], instant.phase.sign
         if part is None:
-            return self.with_offset(index, stage.product(signal, sign), instant.phase), None
+            return stage.product(signal, sign), None
         crossbar, mask, volts = stage.crossbar, self.masks[index], sign * stage.volts
         voltage = volts * crossbar.with_bias_signal(signal).index_select(1, self._columns[index])
         states = self._states(index, instant.state)
@@ -189,7 +187,7 @@ class SwitchingTransient(Transient):
         if len(self._columns[index]) < len(mask):
             resting = signal.masked_fill(mask[: crossbar.inputs], 0)
             drive += stage.product(resting, sign, bias=float(not mask[-1]))
-        return self.with_offset(index, drive, instant.phase), across
+        return drive, across
 
     def _check_columns(self, index: int, signal: Tensor, phase: Phase) -> None:
         if len(self._columns[index]) == len(self.masks[index]):

@@ -36,7 +36,7 @@ class WiredTransient(Transient):
         self.width = sum(self._sizes)
         check_size(circuit)
 
-    def drive(self, index: int, instant: Instant, signal: Tensor) -> Tensor:
+    def product(self, index: int, instant: Instant, signal: Tensor) -> Tensor:
         return self._solve(index, instant, signal)[0]
 
     def slope(self, phase: Phase, progress: float, state: Tensor) -> Tensor:
@@ -45,7 +45,7 @@ class WiredTransient(Transient):
         for index, stroke in enumerate(self.strokes):
             drive, across = self._solve(index, instant, signal)
             slopes.append(across.flatten(1) * (phase.sign * phase.length * stroke))
-            signal = self.circuit.fire(index, drive, phase.sign)
+            signal = self.circuit.fire(index, self.received(index, drive, phase), phase.sign)
         return torch.cat(slopes, 1)
 
     def excursions(self, instant: Instant) -> list[Tensor]:
@@ -56,7 +56,7 @@ class WiredTransient(Transient):
         ]
 
     def _solve(self, index: int, instant: Instant, signal: Tensor) -> tuple[Tensor, Tensor]:
-        """The neurons' drive, and the signal across every memristor."""
+        """The stage's product, and the signal across every memristor."""
         crossbar = self.circuit.stages[index].crossbar
         flux = crossbar.flux.double() + self.excursions(instant)[index]
         if self.start is not None:
@@ -64,4 +64,4 @@ class WiredTransient(Transient):
         across, currents = crossbar.conduct(flux, crossbar.with_bias_signal(signal).double())
         across = across * crossbar.switches
         drive = crossbar.row_difference(currents.sum(-1), -1).to(signal.dtype)
-        return self.with_offset(index, drive, instant.phase), across.to(signal.dtype)
+        return drive, across.to(signal.dtype)

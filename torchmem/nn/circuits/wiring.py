@@ -13,12 +13,12 @@ from torch import Tensor, nn
 from torchmem import _checks
 from torchmem.circuit.network import Circuit, Stage, peak_voltages
 from torchmem.circuit.neurons import as_function, is_odd
+from torchmem.circuit.periphery import Noise
 from torchmem.circuit.signal import BlockSignal
 from torchmem.dynamics.inference import infer
 from torchmem.dynamics.transients.wired import MOST_MEMRISTORS
 from torchmem.errors import AccuracyWarning
 from torchmem.memristors.base import stated_write_voltage
-from torchmem.memristors.switching import switches
 from torchmem.nn.circuits.gradients import lent_parameters, warn_in_backward, with_gradient
 from torchmem.nn.handle import Handle
 from torchmem.nn.interop import copies
@@ -72,8 +72,9 @@ class Wiring:
         for member in self.members:
             crossbar = member.crossbar().arrays[group]
             neuron = as_function(member.neuron, dtype, crossbar.flux.device)
-            periphery = member.hardware.periphery(member.name, converters)
-            if periphery.noise and (noise := repeatable(periphery.noise)) is not periphery.noise:
+            ends = member is self.members[0], member is self.members[-1]
+            periphery = member.hardware.periphery(member.name, *(converters and e for e in ends))
+            if isinstance(own := periphery.noise, Noise) and (noise := repeatable(own)) is not own:
                 periphery = replace(periphery, noise=noise)
             volts, unscaled = member.volts(self.settings), member.read_voltage(self.settings)
             if (bias := member.layer._tensors()["digital_bias"]) is not None:
@@ -188,7 +189,7 @@ class Wiring:
             )
 
     def _why_flux_stays(self, signal: BlockSignal) -> str | None:
-        if switches(self.members[0].layer.memristor):
+        if self.members[0].kind.holds:
             return None  # between its thresholds, whatever the signal
         if signal.plain:
             return "signal='pulse' has no negative phase"

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchmem import _checks
-from torchmem._tensors import largest
 from torchmem.circuit.crossbar import Crossbar
 from torchmem.circuit.imperfections import Imperfections
-from torchmem.memristors import ArctanMemristor, Memristor, SwitchingMemristor
+from torchmem.memristors import ArctanMemristor, Memristor
 from torchmem.memristors.base import identity_of
+from torchmem.memristors.kinds import kind_of
 from torchmem.nn.interop.snapshot import Snapshot
 from torchmem.nn.state import checkpoint
 from torchmem.nn.state.hardware import CHIP_BUFFERS, Hardware, cells_of
@@ -167,11 +167,7 @@ class CrossbarBuffers(checkpoint.Checkpointed):
             ):
                 raise ValueError(f"{name} of {where} must have shape {self._shape()}, got {shape}")
             _checks.finite(f"the {name} of {where}", values)
-        if isinstance(self.memristor, SwitchingMemristor) and largest(self.flux - 0.5) > 0.5:
-            raise ValueError(
-                f"the flux of {where} holds the states of {self.memristor!r}, which run from 0 to "
-                f"1, but it runs from {self.flux.min():.6g} to {self.flux.max():.6g}"
-            )
+        kind_of(self.memristor).check_state(self.flux, where)
 
     def _state(self) -> dict[str, Tensor]:
         return {name: values for name in STATE if (values := getattr(self, name)) is not None}

@@ -17,8 +17,7 @@ from torchmem import _checks
 from torchmem.circuit.neurons import as_function
 from torchmem.errors import CheckpointError
 from torchmem.memristors import Memristor
-from torchmem.memristors.switching import switches
-from torchmem.memristors.switching_survey import behaviour
+from torchmem.memristors.kinds import kind_of
 from torchmem.memristors.tabulated import other_fits
 from torchmem.nn.state.settings import Configurable, Settings
 from torchmem.nn.state.undo import AllOrNothing
@@ -149,12 +148,10 @@ def _fitting(net: nn.Module, state_dict: Mapping[str, Any], prefix: str) -> dict
 
 def describe_law(law: Memristor) -> dict[str, Any]:
     """A law is known by its values, so that renaming a class does not orphan its checkpoints."""
-    low, high = law.reachable
     shares = (torch.arange(_LAW_SAMPLES, dtype=torch.float64, device="cpu") + 0.5) / _LAW_SAMPLES
-    fluxes = shares if switches(law) else law.flux(low * (high / low) ** shares)
-    values = law.memductance(fluxes)
-    found = {"name": repr(law), "fluxes": fluxes.tolist(), "memductances": values.tolist()}
-    return found | ({"switching": behaviour(law).tolist()} if switches(law) else {})
+    marks = kind_of(law).fingerprint(shares)
+    marks["memductances"] = law.memductance(marks["fluxes"])
+    return {"name": repr(law)} | {key: values.tolist() for key, values in marks.items()}
 
 
 def _described_law(law: Memristor, description: dict[str, Any]) -> Memristor | None:
@@ -165,12 +162,13 @@ def _described_law(law: Memristor, description: dict[str, Any]) -> Memristor | N
     )
 
     def matches(candidate: Memristor) -> bool:
-        if switches(candidate) != ("switching" in description):
+        kind = kind_of(candidate)
+        ours, theirs = kind.fingerprint(fluxes[:0]).get("switching"), description.get("switching")
+        # In format 2, a drawn cell is described as one whose thresholds are out of reach.
+        if (ours is None) != (theirs is None) and not kind.drawn:
             return False
-        if switches(candidate):
-            stored = values.new_tensor(description["switching"])
-            if not behaviour(candidate).allclose(stored, rtol=1e-7, atol=0):
-                return False
+        if ours is not None and not ours.allclose(values.new_tensor(theirs), rtol=1e-7, atol=0):
+            return False
         return candidate.memductance(fluxes).allclose(values, rtol=1e-7, atol=0)
 
     return law if matches(law) else next(filter(matches, other_fits(law)), None)

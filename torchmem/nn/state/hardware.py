@@ -18,7 +18,7 @@ from torchmem.circuit.periphery import Converter, Noise, Periphery
 from torchmem.circuit.statistics import Statistics
 from torchmem.circuit.tiles import checked_tile
 from torchmem.memristors import Memristor
-from torchmem.memristors.switching import switches
+from torchmem.memristors.kinds import kind_of
 
 CHIP_BUFFERS = {
     "variation": None,
@@ -106,23 +106,28 @@ class Hardware:
             buffers["age"] = torch.zeros_like(flux, dtype=CHIP_BUFFERS["age"])
         return buffers
 
-    def periphery(self, name: str, converters: bool = True) -> Periphery:
+    def periphery(self, name: str, dac: bool = True, adc: bool = True) -> Periphery:
+        """With the converters that its place in a circuit gives it."""
         flaws, ranges = self.imperfections, self.ranges
         if flaws is None:
             return _IDEAL_PERIPHERY
         noise = self.noise("inference") if flaws.read_noise else None
         periphery = Periphery(flaws.offset, flaws.read_noise, noise)
-        if not converters or not (flaws.dac_bits or flaws.adc_bits):
+        dac_bits, adc_bits = dac and flaws.dac_bits, adc and flaws.adc_bits
+        if not (dac_bits or adc_bits):
             return periphery
         if ranges is None:
             raise ValueError(
                 f"{_checks.label(name)} has converters without ranges; pass sample inputs as "
                 "to_memristive(..., calibration=x), or call calibrate(net, x)"
             )
-        dac = Converter(ranges.input, flaws.dac_bits, ranges.signed) if flaws.dac_bits else None
-        full_scale = ranges.drive * self.compensation
-        adc = Converter(full_scale, flaws.adc_bits, signed=True) if flaws.adc_bits else None
-        return replace(periphery, dac=dac, adc=adc)
+        return replace(
+            periphery,
+            dac=Converter(ranges.input, dac_bits, ranges.signed) if dac_bits else None,
+            adc=Converter(ranges.drive * self.compensation, adc_bits, signed=True)
+            if adc_bits
+            else None,
+        )
 
     def to_dict(self) -> dict[str, Any]:
         values = asdict(replace(self, _streams={}))
@@ -158,7 +163,7 @@ def cells_of(
     thresholds: Tensor | None,
 ) -> tuple[Tensor, Defects | None, Tensor | None]:
     """The ``flux``, ``defects`` and ``thresholds`` of a ``Crossbar``, from a layer's buffers."""
-    if not switches(law):
+    if not kind_of(law).holds:
         return flux, _defects(law, variation, stuck), None
     if stuck is not None:  # at an end, with thresholds that no voltage reaches
         flux = flux.where(stuck == 0, (stuck > 0).to(flux.dtype))

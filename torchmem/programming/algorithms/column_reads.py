@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmem.chip.paths import Paths
+from torchmem.circuit import pairs
 from torchmem.programming.algorithms.bench import Bench
 from torchmem.programming.algorithms.listings import Progress
 from torchmem.programming.algorithms.schedules import BATCH
@@ -31,7 +32,10 @@ def read_columns(bench: Bench, repeats: int, progress: Progress) -> Readout:
                 rows = torch.arange(layers[layer].rows, device=device)
                 cells = rows * layers[layer].columns + paths.columns(layer)[:, None]
                 if layer != last:
-                    closed = rows != paths.rows(layer)[:, None] + layers[layer].outputs
+                    closed = (
+                        rows
+                        != pairs.cells_of(paths.rows(layer), layers[layer].outputs, 2)[1, :, None]
+                    )
                     cells, values = cells[closed], values[closed]
                 before = int(unread[layer].count_nonzero())
                 found[layer].view(-1).scatter_(0, cells.flatten(), values.flatten())

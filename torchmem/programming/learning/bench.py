@@ -81,7 +81,7 @@ class LedgerBench(SaturatedBench):
             cells = paths.cells(layer, ledger.settings.spec.columns)
             if layer == paths.layers[-1]:
                 ledger.pulses.put_(cells, ledger.pulses.take(cells) + 1)
-            elif not self.datasheet.has_thresholds:
+            elif not self.datasheet.kind.holds:
                 moves = sign * self._feeding[layer] * widths * ledger.slopes.take(cells)
                 ledger.blind.put_(cells, moves.abs() / ledger.settings.epsilon, accumulate=True)
                 ledger.believe(cells, ledger.cells.take(cells) + moves, keep_unsent=False)
@@ -113,6 +113,6 @@ class LedgerBench(SaturatedBench):
         self, ledger: Ledger, cells: Tensor, measured: Tensor, keep_unsent: bool
     ) -> None:
         ledger.blind.put_(cells, torch.zeros_like(measured))
-        if not self.datasheet.has_thresholds:
+        if not self.datasheet.kind.holds:
             ledger.slopes.put_(cells, ledger.settings.slopes(measured))
         ledger.believe(cells, measured, keep_unsent)

@@ -109,7 +109,7 @@ class StepSettings:
     def pulses(self, before: Tensor, moves: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The amplitudes and widths for these ``moves``, and what share of each they will make."""
         settings, rising = self.verify, moves > 0
-        if not (settings.datasheet.has_thresholds or settings.shortest):  # both ways are alike
+        if not (settings.datasheet.kind.holds or settings.shortest):  # both ways are alike
             start, end = settings.sides[1].position(torch.stack([before, before + moves]))
             needed, (volts, speed) = (end - start).abs_(), self._usual[1]
             dose = needed.clamp(max=self._longest_doses[1])

@@ -18,7 +18,7 @@ from torchmem.chip.meter import MeteredChip
 from torchmem.chip.paths import Paths
 from torchmem.chip.simulator import SimulatedChip, pulse_each
 from torchmem.chip.terminals import Block, Relay, Terminals
-from torchmem.memristors.switching import is_ohmic, switches, switching_survey
+from torchmem.memristors.kinds import kind_of
 from torchmem.programming.algorithms.bench import Bench
 from torchmem.programming.algorithms.listings import read_cells
 from torchmem.programming.datasheet import Datasheet
@@ -36,7 +36,7 @@ class SaturatedBench(Bench):
         self._reading = [meter.read_voltage for meter in self.meters]
         self.may_be_cut = any(spec.memristor.reachable[0] == 0 for spec in datasheet.layers[:-1])
         self._feeding = self._reading
-        if not datasheet.has_thresholds:
+        if not datasheet.kind.holds:
             self._feeding = [m.at_most(_FEED * m.read_voltage) for m in self.meters]
         self._chip = terminals if type(terminals) is SimulatedChip else None
         if datasheet.instrument is not None and isinstance(terminals, SimulatedChip):
@@ -56,7 +56,7 @@ class SaturatedBench(Bench):
         instrument = self.meters[0].instrument
         if repeats > (instrument.max_reads or repeats):
             raise ValueError(f"repeats={repeats} is more than {instrument!r} can average")
-        tau = self.datasheet.tau if self.datasheet.has_thresholds else super().tau(repeats, brief)
+        tau = self.datasheet.tau if self.datasheet.kind.holds else super().tau(repeats, brief)
         return max(tau, instrument.shortest_pulse or 0.0)
 
     def signal(self, layers: range, repeats: int, brief: bool) -> Block:
@@ -127,11 +127,10 @@ class SaturatedBench(Bench):
         )
 
     def _memductances(self, layer: int, chords: Tensor) -> Tensor:
-        law = self.datasheet.layers[layer].memristor
-        if is_ohmic(law) or not switches(law):
+        kind, volts = kind_of(self.datasheet.layers[layer].memristor), self._reading[layer]
+        if (found := kind.bend) is None:
             return chords
-        found, volts = switching_survey(law), self._reading[layer]
-        nominal = law.current(states := found.fluxes[::16], states.new_tensor(volts)) / volts
+        nominal = kind.current(states := found.fluxes[::16], states.new_tensor(volts)) / volts
         return Interpolant(nominal.to(chords.device), found.memductances[::16].to(chords.device))(
             chords
         )

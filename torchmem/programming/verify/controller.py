@@ -121,5 +121,5 @@ class Verifier:
         """
         growth = torch.where(self._silent[cells] >= _STALLED, 2.2, 1.2)
         most = torch.where(beyond, sent / 2, self._most[way][cells] * growth)
-        for each in (way,) if self._settings.datasheet.has_thresholds else (0, 1):
+        for each in (way,) if self._settings.datasheet.kind.holds else (0, 1):
             self._most[each][cells] = most

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from torchmem._tensors import Interpolant
-from torchmem.memristors import Memristor, SwitchingMemristor
+from torchmem.memristors import Memristor
 from torchmem.memristors.base import flux_at
-from torchmem.memristors.switching import rate_of, switches
+from torchmem.memristors.kinds import kind_of
 from torchmem.programming.algorithms.controllers import NominalFlux
 
 _POINTS = 1025
@@ -72,17 +72,15 @@ def polarities(law: Memristor, limit: float, device: torch.device) -> tuple[Pola
 def _polarity(law: Memristor, sign: float, limit: float, device: torch.device) -> Polarity:
     grid = torch.linspace(0, 1, _POINTS, dtype=torch.float64, device=device)
     ends = grid.new_tensor(law.working_range)
-    threshold = abs(law.thresholds[sign > 0]) if switches(law) else 0.0
+    threshold = abs((kind := kind_of(law)).thresholds[sign > 0])
     usual = threshold + _USUAL * (limit - threshold)
     overdrives = (limit - threshold) * 10 ** (7.5 * grid[::16] - 7)  # on to 3 times the limit's
-    if switches(law):
+    if kind.holds:
         middle = flux_at(law, ends.mean())
         states = _states(law, grid)
         memductances = law.memductance(states)
         positions = _positions(law, states, middle, sign * usual)
-        speeds = (
-            rate_of(law, middle, sign * (threshold + overdrives)).abs().nan_to_num(1e300, 1e300)
-        )
+        speeds = kind.rate(middle, sign * (threshold + overdrives)).abs().nan_to_num(1e300, 1e300)
     else:
         low, high = law.reachable[0], min(law.reachable[1], 4 * law.working_range[1])
         memductances, speeds = low * (high / low) ** grid, overdrives
@@ -103,14 +101,14 @@ def _polarity(law: Memristor, sign: float, limit: float, device: torch.device) -
     found = Polarity(sign, threshold, usual, law.pulse_length, 0.0, *tables)
     gentle = threshold + _GENTLE * (usual - threshold)
     slow, speed, fastest = found.speed(ends.new_tensor([gentle, usual, limit])).tolist()
-    if switches(law):
+    if kind.holds:
         # The working range may be a sliver of the states, which a new cell must all pass through.
         way = max(abs(float(found.position(ends).diff())), _LEAST_WAY)
         found = replace(found, longest=way / speed)
     return replace(found, fastest=fastest, saturates=slow > speed / 4)
 
 
-def _states(law: SwitchingMemristor, grid: Tensor) -> Tensor:
+def _states(law: Memristor, grid: Tensor) -> Tensor:
     """Even ones; but a resistance that falls along a line has nearly all its range at the end."""
     steps = law.memductance(grid).diff()
     if steps.max() < _COARSEST * steps.sum():
@@ -120,7 +118,8 @@ def _states(law: SwitchingMemristor, grid: Tensor) -> Tensor:
     return torch.cat([grid, more]).round(decimals=13).unique()
 
 
-def _positions(law: SwitchingMemristor, states: Tensor, middle: Tensor, voltage: float) -> Tensor:
+def _positions(law: Memristor, states: Tensor, middle: Tensor, voltage: float) -> Tensor:
     volts, between = states.new_tensor(voltage), (states[1:] + states[:-1]) / 2
-    pace = (rate_of(law, between, volts) / rate_of(law, middle, volts)).clamp(min=_SLOWEST)
+    rate = kind_of(law).rate
+    pace = (rate(between, volts) / rate(middle, volts)).clamp(min=_SLOWEST)
     return torch.cat([states[:1], (states.diff() / pace).cumsum(0)])

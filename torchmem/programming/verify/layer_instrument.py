@@ -12,7 +12,8 @@ from torchmem import _checks
 from torchmem.circuit.instrument import IDEAL_INSTRUMENT, Instrument
 from torchmem.circuit.periphery import Converter
 from torchmem.errors import AccuracyWarning
-from torchmem.memristors.switching import safe_voltage, switches
+from torchmem.memristors.kinds import kind_of
+from torchmem.memristors.switching import safe_voltage
 from torchmem.programming.datasheet import Datasheet, LayerSheet
 from torchmem.programming.settings import usable_range
 
@@ -52,10 +53,10 @@ class LayerInstrument:
     def read_voltage(self) -> float:
         """Below any threshold, even if inference is set to read above one."""
         law, volts = self.spec.memristor, self.spec.read_voltage
-        if not switches(law):
+        if not (safe := safe_voltage(kind_of(law).thresholds)):
             return self.at_most(volts)
-        volts = self.at_most(min(law.read_voltage, safe_voltage(law)))
-        if volts > 1.5 * safe_voltage(law):
+        volts = self.at_most(min(law.read_voltage, safe))
+        if volts > 1.5 * safe:
             raise ValueError(
                 f"source_bits={self.instrument.source_bits} has no voltage below {volts:.3g} V, "
                 f"which is too near the thresholds of {_checks.label(self.spec.name)} to read with"

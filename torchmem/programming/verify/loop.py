@@ -117,7 +117,7 @@ class VerifyingBench(SaturatedBench, WritingBench):
 
         With those a write moves nothing upstream, and paths do better through written cells.
         """
-        for layer in layers if self.datasheet.has_thresholds else reversed(layers):
+        for layer in layers if self.datasheet.kind.holds else reversed(layers):
             for batch in layer.batches(self):
                 write_verify(self, batch)
 

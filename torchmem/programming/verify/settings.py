@@ -9,10 +9,8 @@ import torch
 from torch import Tensor
 
 from torchmem import _checks
-from torchmem.chip.drawing import refuse_when_drawn
 from torchmem.errors import AccuracyWarning
-from torchmem.memristors.static import StaticMemristor
-from torchmem.memristors.switching import switches
+from torchmem.memristors.kinds import kind_of
 from torchmem.programming.datasheet import Datasheet
 from torchmem.programming.settings import (
     LayerSettings,
@@ -62,17 +60,12 @@ def verify_settings(
     """As ``WriteSettings.for_layer``."""
     spec, meter = datasheet.layers[layer], LayerInstrument.of(datasheet, layer)
     law, instrument = spec.memristor, meter.instrument
-    if isinstance(law, StaticMemristor):
-        if options.epsilon[number]:
-            refuse_when_drawn(spec.name, "epsilon")
-        if options.controller == "proportional" or options.alpha[number]:
-            refuse_when_drawn(spec.name, "the paper's controller")
     _refuse_the_papers_controller(options, datasheet)
     limit = min(options.max_voltage or law.write_voltage, 10 * law.write_voltage)
     limit = meter.at_most(min(limit, law.write_voltage) if instrument.source_bits else limit)
-    if switches(law) and limit <= max(map(abs, law.thresholds)):
+    if limit <= max(map(abs, thresholds := kind_of(law).thresholds)):
         raise ValueError(
-            f"max_voltage {limit:g} is within the thresholds {law.thresholds} of "
+            f"max_voltage {limit:g} is within the thresholds {thresholds} of "
             f"{_checks.label(spec.name)}, so its pulses would move nothing"
         )
     shortest = instrument.shortest_pulse or 0.0
@@ -134,7 +127,7 @@ def verify_settings(
 
 
 def _refuse_the_papers_controller(options: WriteSettings, datasheet: Datasheet) -> None:
-    if datasheet.has_thresholds:
+    if datasheet.kind.holds:
         cause = f"would fall below the thresholds of {datasheet.layers[0].memristor!r}"
     else:
         cause = f"would vanish under the floor of {datasheet.instrument!r}"

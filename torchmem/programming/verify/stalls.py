@@ -20,7 +20,7 @@ def patience(settings: VerifySettings, side: Polarity) -> float:
 
     A flux goes on counting beyond an end of its law, so there it is as for the ideal instrument.
     """
-    if not settings.datasheet.has_thresholds:
+    if not settings.datasheet.kind.holds:
         return settings.patience
     return 1.5 * side.strongest
 
@@ -41,7 +41,7 @@ class StallFinder(FaultFinder):
         fell_short = targets > self.ends.take(cells)
         for side, due in zip(settings.sides, (fell_short, ~fell_short), strict=True):
             count = 1
-            if not settings.datasheet.has_thresholds:  # all that was sent in vain, and one more
+            if not settings.datasheet.kind.holds:  # all that was sent in vain, and one more
                 count = 2 + math.ceil(settings.patience / side.strongest)
             one = torch.ones_like(targets[due])
             for _ in range(count if len(one) else 0):
