@@ -102,13 +102,13 @@ def test_a_users_own_fit_is_drawn_anew_by_every_write():
     ("options", "message"),
     [
         ({"memristor": tm.HPMemristor()}, "do not go with a memristor"),
-        ({"instrument": tm.Instrument(8)}, "no use for an instrument"),
-        ({"compensate_wires": True}, "no use for compensate_wires"),
+        ({"instrument": tm.Instrument(8)}, "leave out instrument"),
+        ({"compensate_wires": True}, "leave out compensate_wires"),
         ({"imperfections": Imperfections(drift=0.1)}, "leave out drift"),
         ({"imperfections": Imperfections(write_noise=0.1)}, "leave out write_noise"),
         ({"imperfections": Imperfections(threshold_variation=0.1)}, "out threshold_variation"),
-        ({"epsilon": 1e-6}, "no use for epsilon"),
-        ({"controller": "proportional"}, "no use for the paper's controller"),
+        ({"epsilon": 1e-6}, "leave out epsilon"),
+        ({"controller": "proportional"}, "leave out controller"),
         ({"statistics": "pcm"}, "statistics must be"),
     ],
 )

@@ -169,7 +169,7 @@ class DrawnKind(_Holding):
         for name in (name for name, value in options.items() if value):
             raise ValueError(
                 f"{where} is drawn from statistics, which say how it is written and how it "
-                f"drifts. It gets no pulse, so it has no use for {name}"
+                f"drifts. It gets no pulse, so leave out {name}"
             )
 
     @property
