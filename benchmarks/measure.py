@@ -6,9 +6,13 @@ import statistics
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import TypeVar
 
 import torch
+
+T = TypeVar("T")
 
 
 def once(work: Callable[[], object]) -> float:
@@ -53,8 +57,7 @@ def peak_megabytes(net: torch.nn.Module, x: torch.Tensor, repeat: int = 1) -> fl
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "case.pt"
         torch.save((net, x), path)
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            return pool.apply(_peak, (path, repeat))
+        return in_fresh_process(_peak, path, repeat)
 
 
 def peak_of_writing(
@@ -63,8 +66,13 @@ def peak_of_writing(
     """Megabytes of a model's weights, and how far converting and running it lifts a process."""
     if not Path("/proc/self/clear_refs").exists():
         return float("nan"), float("nan")
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(_writing_peak, (build,))
+    return in_fresh_process(_writing_peak, build)
+
+
+def in_fresh_process(work: Callable[..., T], *arguments: object) -> T:
+    """Not in a ``Pool``, which kills its process, and so leaks the semaphore of tqdm's lock."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
+        return executor.submit(work, *arguments).result()
 
 
 def _peak(path: Path, repeat: int) -> float:
