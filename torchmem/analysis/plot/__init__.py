@@ -4,12 +4,11 @@ They need matplotlib: the ``plot`` extra. Units are SI, or for a law without uni
 such as the arctan law, the paper's.
 """
 
-from torchmem.analysis.plot.curves import learning
 from torchmem.analysis.plot.devices import hysteresis, memductance_curve
 from torchmem.analysis.plot.fits import fit
 from torchmem.analysis.plot.in_time import memductances, signals, write_convergence
 from torchmem.analysis.plot.layers import crossbar, weights
-from torchmem.analysis.plot.studies import over_time, sweep
+from torchmem.analysis.plot.studies import learning, over_time, sweep
 
 __all__ = [
     "crossbar",

@@ -9,13 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from torchmem import _checks
-from torchmem.analysis.plot.axes import (
-    MOST_LINES,
-    as_array,
-    axes_for,
-    legend_beside,
-    prefixed,
-)
+from torchmem.analysis.plot.axes import MOST_LINES, as_array, axes_for, legend_beside, prefixed
 from torchmem.nn import Trace
 from torchmem.programming import WriteReport
 

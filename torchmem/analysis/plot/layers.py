@@ -8,12 +8,7 @@ import numpy as np
 from torch import nn
 
 from torchmem import _checks
-from torchmem.analysis.plot.axes import (
-    MOST_POINTS,
-    as_array,
-    axes_for,
-    prefixed,
-)
+from torchmem.analysis.plot.axes import MOST_POINTS, as_array, axes_for, prefixed
 from torchmem.nn.composites.kinds import in_parts
 from torchmem.nn.interop.digital import weights_of
 from torchmem.nn.layer import CrossbarLayer

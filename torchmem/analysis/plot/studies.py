@@ -1,4 +1,4 @@
-"""A figure of merit over many chips, or over a chip's life."""
+"""A figure of merit over many chips, over a chip's life, or as a chip learns."""
 
 from __future__ import annotations
 
@@ -13,9 +13,7 @@ import torch
 from torch import nn
 
 from torchmem import _checks
-from torchmem.analysis.plot.axes import (
-    axes_for,
-)
+from torchmem.analysis.plot.axes import axes_for
 from torchmem.chip import age, compensate_drift
 from torchmem.chip.drift import age_of, covered_times
 
@@ -54,15 +52,21 @@ def sweep(
     for label, failures in failed.items():
         points = sorted(lines[label].items()) if numeric else list(lines[label].items())
         places = [place if numeric else str(place) for place, _ in points]
-        mean = np.array([np.mean(values) for _, values in points])
-        spread = np.array([np.std(values, ddof=len(values) > 1) for _, values in points])
         note = f" ({failures} failed)" if failures else ""
-        (line,) = ax.plot(places, mean, marker="o", label=label + note)
-        ax.fill_between(
-            places, mean - spread, mean + spread, color=line.get_color(), alpha=0.2, linewidth=0
-        )
+        _mean_and_spread(ax, places, [values for _, values in points], "o-", label + note)
     ax.legend()
     return ax
+
+
+def _mean_and_spread(
+    ax: Axes, places: list[Any], samples: Iterable[Any], style: str, label: str, colour: Any = None
+) -> Any:
+    """A line through each place's mean, in a band of one standard deviation. Returns its colour."""
+    mean = np.array([np.mean(values) for values in samples])
+    spread = np.array([np.std(values, ddof=len(values) > 1) for values in samples])
+    colour = ax.plot(places, mean, style, color=colour, label=label)[0].get_color()
+    ax.fill_between(places, mean - spread, mean + spread, color=colour, alpha=0.2, linewidth=0)
+    return colour
 
 
 _MOMENTS = {
@@ -101,21 +105,10 @@ def over_time(
         with torch.no_grad():
             scores[1, at, number] = float(metric(aged))
             scores[0, at, number] = float(metric(compensate_drift(aged)))
-    ax, colour = (
-        axes_for(
-            ax,
-            "time since the write",
-            getattr(metric, "__name__", "metric").strip("<>").replace("lambda", "metric"),
-        ),
-        None,
-    )
-    for values, style, name in zip(scores, ("o-", "x--"), ("compensated", "as it is"), strict=True):
-        mean, spread = values.mean(1), values.std(1, ddof=len(chips) > 1)
-        (line,) = ax.plot(
-            times, mean, style, color=colour, label=", ".join(filter(None, [label, name]))
-        )
-        colour = line.get_color()
-        ax.fill_between(times, mean - spread, mean + spread, color=colour, alpha=0.2, linewidth=0)
+    y = getattr(metric, "__name__", "metric").strip("<>").replace("lambda", "metric")
+    ax, prefix = axes_for(ax, "time since the write", y), f"{label}, " if label else ""
+    colour = _mean_and_spread(ax, times, scores[0], "o-", prefix + "compensated")
+    _mean_and_spread(ax, times, scores[1], "x--", prefix + "as it is", colour)
     ax.set_xscale("log")
     first, last = ax.get_xlim()
     marks = {name: time for name, time in _MOMENTS.items() if first <= time <= last}
@@ -141,3 +134,40 @@ def _times_ahead(chips: list[nn.Module], now: float, times: Iterable[float] | No
             f"on; got {times}"
         )
     return times
+
+
+_MOST_MARKERS = 30
+
+
+def learning(
+    chip: Iterable[Any] | Mapping[str, Iterable[Any]],
+    digital: Iterable[Any] | None = None,
+    x: str = "epochs",
+    y: str = "accuracy (%)",
+    ax: Axes | None = None,
+) -> Axes:
+    """A learning curve beside the digital one. Each is a sequence of scores, the first at 0.
+
+    Args:
+        chip: The scores on the chip, or several such curves by their names.
+        x, y: The labels of the axes.
+    """
+    named = dict(chip) if isinstance(chip, Mapping) else {"on the chip": chip}
+    curves: list[tuple[str, list[float], dict[str, Any]]]
+    curves = [(name, _scores(name, scores), {}) for name, scores in named.items()]
+    if digital is not None:
+        curves.insert(0, ("digital", _scores("digital", digital), {"color": "grey", "ls": "--"}))
+    ax = axes_for(ax, x, y)
+    for name, scores, style in curves:
+        marker = "o" if len(scores) <= _MOST_MARKERS else ""
+        ax.plot(range(len(scores)), scores, marker=marker, ms=4, label=name, **style)
+    ax.locator_params("x", integer=True)
+    ax.legend()
+    return ax
+
+
+def _scores(name: str, scores: Iterable[Any]) -> list[float]:
+    if not isinstance(scores, Iterable) or not (values := list(scores)):
+        raise ValueError(f"the curve {name!r} must be a sequence of scores, got {scores!r}")
+    plain = (value.detach() if hasattr(value, "detach") else value for value in values)
+    return [_checks.number(f"a score of {name!r}", value) for value in plain]
