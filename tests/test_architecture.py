@@ -2,10 +2,12 @@
 
 import ast
 import re
+from functools import cache
 from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
+import torch
 from torch import nn
 
 import torchmem as tm
@@ -43,8 +45,13 @@ def level_of(module):
     return level
 
 
+@cache
+def walked(source):
+    return list(ast.walk(ast.parse(source)))
+
+
 def nodes(source, *kinds):
-    return [node for node in ast.walk(ast.parse(source)) if isinstance(node, kinds)]
+    return [node for node in walked(source) if isinstance(node, kinds)]
 
 
 def imports(source):
@@ -146,6 +153,29 @@ def test_the_three_checks_find_what_they_look_for():
             assert found == [("chip.b", "_secret")]
 
 
+def torchs_private_names(sources):
+    """Each use outside nn/interop of an underscore name that the package does not own."""
+    ours = set().union(*map(private_names, sources.values()))
+    # What every subclass of nn.Module works with, and the private names of Python itself.
+    usual = {"_modules", "_parameters", "_buffers", "_get_name", "_apply", "_getframe", "_replace"}
+    usual |= {"_load_from_state_dict", "_save_to_state_dict"}
+    known, found = {*dir(nn.LSTM(1, 1)), *dir(torch), *TORCHS_OWN}, set()
+    for module, source in sources.items():
+        names = {node.attr for node in nodes(source, ast.Attribute)}
+        names |= {node.value for node in nodes(source, ast.Constant) if node.value in known}
+        for other, name in imports(source):
+            names |= {*other.split("."), name or ""} if floor_of(other) == "torch" else set()
+        if not module.startswith("nn.interop."):
+            found |= {(module, n) for n in names - ours - usual if re.match(r"_[A-Za-z]", n)}
+    return found
+
+
+def test_torchs_private_names_are_behind_interop():
+    assert torchs_private_names(SOURCES) == set()
+    for use in ("torch._C.x", "vars(m)['_forward_hooks']", "from torch._dynamo import skip"):
+        assert len(torchs_private_names({"chip.a": use, "nn.interop.b": use})) == 1
+
+
 def test_torchdiffeq_has_one_door():
     users = [m for m, text in SOURCES.items() if "torchdiffeq" in dict(imports(text))]
     assert users == ["dynamics.integrate"]
@@ -172,7 +202,7 @@ def test_the_papers_algorithms_know_nothing_of_faults():
 
 
 def test_magic_stays_where_its_reasons_are():
-    assert modules_with(".__class__ =") == {"convert.in_place"}
+    assert modules_with(".__class__ =") == {"nn.interop.in_place"}
     assert modules_with("__code__", "co_names") == {"convert.inspection"}
     assert modules_with("_getframe", "currentframe", "inspect.stack") == {
         "_checks",

@@ -171,14 +171,21 @@ def test_compare_is_fair_to_both_runs():
     assert torch.equal(x, X)
 
 
-def test_compare_takes_a_transformer_with_a_padding_mask():
+@pytest.mark.filterwarnings("ignore:The PyTorch API of nested tensors")
+def test_compare_sees_the_positions_that_a_transformer_skips():
     model = nn.TransformerEncoder(nn.TransformerEncoderLayer(4, 2, 8, batch_first=True), 2)
     net = model.to_memristive(exclude=[nn.MultiheadAttention, nn.LayerNorm])
     mask = torch.arange(5)[None] > 2
-    assert tm.compare(model, net, X[None], src_key_padding_mask=mask).error < 1e-4
+    with torch.no_grad():
+        wanted, got = (f(X[None], src_key_padding_mask=mask) for f in (model.eval(), net))
+    with pytest.warns(tm.AccuracyWarning, match="zeros at padded positions"):
+        found = tm.compare(model, net, X[None], src_key_padding_mask=mask)
+    assert found.error == pytest.approx(relative_error(got, wanted))
+    assert max(layer.error for layer in found.layers) < 1e-4
+    assert tm.compare(model, net, X[None]).error < 1e-4
 
 
-def test_an_ordinary_forward_pass_walks_no_stack(monkeypatch):
+def test_an_ordinary_forward_pass_walks_the_stack_only_for_folded_norms(monkeypatch):
     def forward(self, x):
         return self.head(self.encoder(self.features(x[:, None]).mT).flatten(1))
 
@@ -188,8 +195,11 @@ def test_an_ordinary_forward_pass_walks_no_stack(monkeypatch):
         encoder=nn.TransformerEncoderLayer(4, 2, 6, batch_first=True),
         head=nn.Sequential(nn.Linear(8, 3), nn.BatchNorm1d(3), nn.ReLU(), nn.Linear(3, 2)),
     )
-    net = model.to_memristive(exclude=[nn.MultiheadAttention, nn.LayerNorm])
-    net.head[3].register_forward_hook(lambda *_: None)  # so that its layers are called in turn
+    digital = [nn.MultiheadAttention, nn.LayerNorm]
+    for exclude in (digital, [*digital, nn.BatchNorm1d]):
+        net = model.to_memristive(exclude=exclude)
+        net.head[3].register_forward_hook(lambda *_: None)  # so that its layers are called in turn
+        assert relative_error(net(X), model(X)) < 1e-4
     monkeypatch.setattr("torchmem.nn.interop.callers.sys", None)
     assert relative_error(net(X), model(X)) < 1e-4
 

@@ -73,3 +73,12 @@ def test_a_copy_that_has_seen_a_call_is_still_watched():
     with pytest.warns(tm.AccuracyWarning, match="is a copy"):
         del data
     del weight  # which has had its warning
+
+
+@pytest.mark.parametrize("digital", [nn.Linear(2, 2), nn.LSTM(2, 2), nn.ConvTranspose1d(1, 1, 2)])
+def test_reset_parameters_warns(digital):
+    layer = digital.to_memristive(include="all", write=False)
+    before = state_of(layer)
+    with pytest.warns(tm.AccuracyWarning, match="reset_parameters has not changed the chip"):
+        layer.reset_parameters()
+    assert unchanged(layer, before)

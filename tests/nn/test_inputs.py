@@ -128,3 +128,52 @@ def test_a_tool_runs_the_model_in_eval_mode_and_gives_the_modes_back():
     tm.calibrate(net, (A, B))
     assert set(seen) == {False}
     assert [module.training for module in net.modules()] == modes
+
+
+class Around(nn.Module):
+    def __init__(self, inner, prepare=lambda x: x):
+        super().__init__()
+        self.inner, self.head, self.prepare = inner, nn.Linear(2, 2), prepare
+
+    def forward(self, x):
+        y = self.inner(self.prepare(x))
+        return self.head(y[0] if isinstance(y, tuple) else y)
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "shape", "count"),
+    [
+        (Around(nn.LSTM(3, 2)), {"include": "all"}, (5, 2, 3), 2),
+        (Around(nn.LSTM(3, 2)), {"exclude": "inner"}, (5, 2, 3), 2),
+        (Around(nn.GRU(3, 2), lambda x: x.transpose(0, 1)), {"include": "all"}, (5, 2, 3), 5),
+        (Around(nn.GRU(3, 2, batch_first=True)), {"include": "all"}, (5, 3), 1),
+        (Around(nn.Conv2d(3, 2, 2)), {}, (3, 3, 3), 1),
+        (Around(nn.Conv1d(3, 2, 2), lambda x: x.flatten(0, 1)), {}, (2, 4, 3, 3), 2),
+    ],
+    ids=["time first", "digital", "turned", "one sequence", "one image", "frames"],
+)
+def test_inferences_are_counted_as_the_layers_read_them(model, options, shape, count):
+    net, x = model.to_memristive(write=False, **options), torch.rand(shape)
+    found = tm.cost(net, x)
+    assert found.inferences == count
+    assert f"of {count} counted" in repr(found)
+    assert found.energy == pytest.approx(tm.cost(net, x, inferences=1).energy / count)
+    assert relative_error(tm.stream(net, x), model(x)) < 1e-4
+
+
+def test_a_lifetime_is_the_same_without_a_batch_dimension():
+    flaws, x = tm.Imperfections(timing_skew=0.05), torch.rand(3, 2)
+    net = nn.Conv1d(3, 2, 2).to_memristive(imperfections=flaws, write=False)
+    lives = [tm.lifetime(net, form, 1e-3).inferences for form in (x, x[None])]
+    assert lives[0] == pytest.approx(lives[1])
+
+
+def test_a_count_that_is_in_doubt_is_asked_for():
+    net, x = Around(nn.Conv1d(3, 2, 2), lambda x: x[None]).to_memristive(), torch.rand(3, 3)
+    with pytest.warns(tm.AccuracyWarning, match="batch of 1; cost counts 3.*inferences="):
+        tm.cost(net, x)
+    with pytest.warns(tm.AccuracyWarning, match="lifetime takes x for 3"):
+        tm.lifetime(net, x)
+    assert tm.cost(net, x, inferences=1).latency == pytest.approx(4 * 4 * net.inner.tau)
+    with pytest.raises(ValueError, match="inferences must be at least 1"):
+        tm.cost(net, x, inferences=0)

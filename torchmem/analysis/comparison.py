@@ -16,6 +16,7 @@ from torchmem._table import table
 from torchmem._tensors import largest
 from torchmem.convert.parts import take_apart
 from torchmem.convert.redirect import redirected
+from torchmem.errors import AccuracyWarning
 from torchmem.nn import MemristiveLinear
 from torchmem.nn.circuits.links import link_of
 from torchmem.nn.circuits.wiring import Wiring
@@ -103,35 +104,48 @@ def compare(model: nn.Module, net: nn.Module, x: Any, *more: Any, **keywords: An
     net = passing_copy(net)
     members = members_of(net)
     origins = origins_in(in_parts(model, net), members, net)
+    # The layers are watched in parts and on every position, but the output is the model's own.
     model = watched = eval_copy(model)
-    if has_parts(net):  # the layers are watched in parts, but the output is the model's own
+    if (skips := any(map(_skips_padding, model.modules()))) or has_parts(net):
         watched, names = eval_copy(model), {origin.layer for origin in origins}
+        for encoder in filter(_skips_padding, watched.modules()):
+            vars(encoder).update(use_nested_tensor=False)
         take_apart(watched, names | {name.rpartition(".")[0] for name in names})
     digital = [watched.get_submodule(origin.layer) for origin in origins]
+    norms = [watched.get_submodule(origin.norm) if origin.norm else None for origin in origins]
     lent = [
         layer
         for layer, member in zip(digital, members, strict=True)
         if isinstance(layer, nn.Linear) and member.origin and member.origin.included
     ]
-    counts, overall = [0] * len(members), _Gap()
+    counts, overall, padding = [0] * len(members), _Gap(), _Gap()
     gaps = [(_Gap(), _Gap()) for _ in members]
     for batch in _calls(model, net, x, more, keywords):
         with ExitStack() as hooks:
-            given = [_record(hooks, layer) for layer in digital]
-            wanted = [_record_after(hooks, watched, o.layer, o.norm) for o in origins]
+            given = [
+                _record(hooks, layer, norm) for layer, norm in zip(digital, norms, strict=True)
+            ]
             got = [_record(hooks, member.layer) for member in members]
             with redirected(lent):
                 expected = _call(watched, batch)
             output = _call(net, batch)
-        expected = expected if watched is model else _call(model, batch)
-        overall.take(list(tensors_in(output)), list(tensors_in(expected)))
+        own = expected if watched is model else _call(model, batch)
+        overall.take(list(tensors_in(output)), list(tensors_in(own)))
+        padding.take(list(tensors_in(expected)), list(tensors_in(own)))
         for at, member in enumerate(members):
             counts[at] += len(got[at])
             activation = member.layer._modules.get("activation") or nn.Identity()
-            reference = [activation(y) for y in wanted[at]]
+            reference = [activation(y) for _, y in given[at]]
             inputs = given[at] if len(given[at]) == len(got[at]) else []
             gaps[at][0].take([y for _, y in got[at]], reference)
             gaps[at][1].take([_alone(member.layer, signal) for signal, _ in inputs], reference)
+    if skips and padding.relative > 1e-2:
+        _checks.warn(
+            "without gradients, torch's TransformerEncoder puts zeros at padded positions, which "
+            "the chip computes as in training. The output's error counts that; mask them, or "
+            "build the encoder with enable_nested_tensor=False",
+            AccuracyWarning,
+        )
     layers = (
         LayerComparison(member.name, count, running.relative, alone.relative)
         for member, count, (running, alone) in zip(members, counts, gaps, strict=True)
@@ -163,31 +177,22 @@ def _alone(layer: CrossbarLayer, x: Tensor) -> Tensor:
     return layer.forward(x)
 
 
+def _skips_padding(module: Any) -> bool:
+    return isinstance(module, nn.TransformerEncoder) and module.use_nested_tensor
+
+
 def _call(module: nn.Module, batch: Batch) -> Any:
-    for part in module.modules():
-        if isinstance(part, nn.TransformerEncoder):
-            part.use_nested_tensor = False  # that path drops the padded positions
     with torch.random.fork_rng(devices=[]):
         return batch.mapped(Tensor.clone).given_to(module)
 
 
-def _record(hooks: ExitStack, module: nn.Module) -> list[tuple[Tensor, Tensor]]:
-    """Copies of the input and output of every call; an in-place activation may follow."""
+def _record(hooks: ExitStack, module: nn.Module, norm: nn.Module | None = None) -> list[Any]:
+    """Copies of each call's input and output, the latter after a norm that a crossbar folds in."""
     calls: list[tuple[Tensor, Tensor]] = []
 
     def keep(_: nn.Module, args: tuple[Tensor, ...], kwargs: dict[str, Tensor], y: Tensor) -> None:
-        calls.append(((*args, *kwargs.values())[0].clone(), y.clone()))
+        x = (*args, *kwargs.values())[0]
+        calls.append((x.clone(), y.clone() if norm is None else norm.forward(y)))
 
     hooks.enter_context(module.register_forward_hook(keep, with_kwargs=True))
     return calls
-
-
-def _record_after(hooks: ExitStack, model: nn.Module, layer: str, norm: str | None) -> list[Tensor]:
-    """The layer's outputs, each passed through the batch norm that the crossbar has folded in."""
-    outputs: list[Tensor] = []
-    after = (lambda y: y.clone()) if norm is None else model.get_submodule(norm).forward
-    hook = model.get_submodule(layer).register_forward_hook(
-        lambda *call: outputs.append(after(call[2]))
-    )
-    hooks.enter_context(hook)
-    return outputs

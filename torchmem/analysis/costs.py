@@ -13,9 +13,10 @@ from torch import Tensor, nn
 from torchmem import _checks
 from torchmem._table import table
 from torchmem.convert.remainder import digital_layers
-from torchmem.dynamics.inference import in_chunks, infer
+from torchmem.dynamics.inference import in_chunks
 from torchmem.dynamics.power import TOLERANCE, Dissipation, dissipation, dissipation_at_rest
-from torchmem.nn.circuits.interception import run_intercepted
+from torchmem.errors import AccuracyWarning
+from torchmem.nn.circuits.interception import inferences_in, run_intercepted, without_noise
 from torchmem.nn.circuits.wiring import Call, Wiring
 from torchmem.nn.interop.inputs import batches
 from torchmem.nn.sequential import circuits_of
@@ -59,6 +60,7 @@ class Cost:
         left_out: What none of the figures include.
         energy_error: The estimated relative error of the energies. It is larger than 1e-4 where
             wires on many memristors are solved at rest, and not integrated.
+        inferences: How many the figures are the mean of.
     """
 
     layers: tuple[LayerCost, ...]
@@ -66,6 +68,7 @@ class Cost:
     latency: float
     left_out: tuple[str, ...]
     energy_error: float = TOLERANCE
+    inferences: int | None = None
 
     def _sum(self, name: str) -> float:
         return math.fsum(getattr(layer, name) for layer in self.layers)
@@ -119,7 +122,8 @@ class Cost:
         note = ""
         if self.energy_error > TOLERANCE:
             note = f" Wires are solved at rest; energies are within about {self.energy_error:.2%}."
-        return f"{table(rows)}\nPer inference.{note} Left out: {'; '.join(self.left_out)}."
+        count = f", of {self.inferences:,} counted" if self.inferences else ""
+        return f"{table(rows)}\nPer inference{count}.{note} Left out: {'; '.join(self.left_out)}."
 
 
 @dataclass
@@ -150,20 +154,24 @@ def cost(
     neuron_power: float | None = None,
     dac_energy: float | None = None,
     adc_energy: float | None = None,
+    inferences: int | None = None,
 ) -> Cost:
     """Integrate V·I over the block signals that ``net`` needs for ``x``. Changes no state.
 
     Args:
-        x: A batch, whose first dimension counts the inferences; a 1-D tensor is one inference.
-            Or a tuple of arguments, a dict of keyword arguments, or a DataLoader.
+        x: A batch, a tuple of arguments, a dict of keyword arguments, or a DataLoader.
         neuron_power: Watts that one neuron draws while its circuit runs.
         dac_energy: Joules for one conversion of a signal that enters a circuit.
         adc_energy: Joules for one conversion of a current that leaves a circuit or a tile.
+        inferences: How many ``x`` is in all. By default they are counted, with a warning if the
+            model leaves that in doubt.
     """
     rates = {"neuron_power": neuron_power, "dac_energy": dac_energy, "adc_energy": adc_energy}
     for name, rate in rates.items():
         if rate is not None and not 0 <= _checks.number(name, rate) < math.inf:
             raise ValueError(f"{name} must be finite and at least 0, got {rate}")
+    if inferences is not None:
+        inferences = _checks.integer("inferences", inferences, minimum=1)
     tallies = {wiring.members[0].layer: _Tally(wiring) for wiring in circuits_of(net)}
     too_wired, warned = any(tally.wiring.is_too_wired for tally in tallies.values()), False
 
@@ -184,15 +192,20 @@ def cost(
             work = partial(dissipation_at_rest if resting else dissipation, circuit)
             like = circuit.without_wires() if resting else circuit
             tally.parts.setdefault(call.group, []).extend(in_chunks(work, like, call.samples))
-        engine = "closed_form" if circuit.retraces else "ode"
-        return infer(circuit, call.samples, engine, every_stage=True, check_input=int)
+        return without_noise(call)
 
-    inferences = 0
+    counted, doubt = 0, None
     for batch in batches(net, x):
-        inferences += batch.samples(net)
+        count, why = inferences_in(net, batch)
+        counted, doubt = counted + count, doubt or why
         run_intercepted(net, batch, measure)
-    if not inferences:
+    if not counted:
         raise ValueError("x must hold at least one sample")
+    if doubt and inferences is None:
+        _checks.warn(
+            f"{doubt}; cost counts {counted} inferences. Pass inferences=n", AccuracyWarning
+        )
+    inferences = inferences or counted
     layers = [
         _layer_cost(tally, stage, inferences, rates)
         for tally in tallies.values()
@@ -208,6 +221,7 @@ def cost(
         latency=sum(tally.signals * tally.duration for tally in tallies.values()) / inferences,
         left_out=(*left_out, *_ALWAYS_LEFT_OUT, f"{digital}digital steps between circuits"),
         energy_error=max((part.error for part in parts_of_all), default=TOLERANCE),
+        inferences=inferences,
     )
 
 

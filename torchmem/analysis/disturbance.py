@@ -17,7 +17,8 @@ from torchmem.chip.wear import LeftFlux, checked_batches, keep, left_in, precise
 from torchmem.circuit.solver import Solver
 from torchmem.dynamics.integrate import integrate
 from torchmem.dynamics.steady_drift import steady_drift
-from torchmem.nn.circuits.interception import run_intercepted
+from torchmem.errors import AccuracyWarning
+from torchmem.nn.circuits.interception import inferences_in, run_intercepted
 from torchmem.nn.circuits.wiring import Call
 from torchmem.nn.interop.inputs import Batch, tensors_in
 from torchmem.nn.layer import crossbar_layers
@@ -48,6 +49,13 @@ class _Drift:
         return [Batch((self._x,))] if isinstance(self._x, Tensor) else self._x  # as once pickled
 
     @cached_property
+    def _inferences(self) -> int:
+        counts, doubts = zip(*(inferences_in(self.net, b) for b in self._batches), strict=True)
+        if doubt := next(filter(None, doubts), None):
+            _checks.warn(f"{doubt}; lifetime takes x for {sum(counts)} inferences", AccuracyWarning)
+        return sum(counts)
+
+    @cached_property
     def first_stride(self) -> float:
         """A number of inferences that moves no flux far; infinite if none moves at all."""
         speed = largest(self.rate(self.start))
@@ -64,7 +72,7 @@ class _Drift:
         """Flux scales per inference."""
         left = self._run(self.fluxes(state))[1]
         parts = [left[key].flatten() / key[0].memristor.flux_scale for key in self._shapes]
-        return torch.cat(parts) / sum(batch.samples(self.net) for batch in self._batches)
+        return torch.cat(parts) / self._inferences
 
     def error(self, state: Tensor) -> float:
         output = self._run(self.fluxes(state))[0]

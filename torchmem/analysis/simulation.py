@@ -9,9 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from torchmem import _checks
-from torchmem.dynamics.inference import infer
 from torchmem.nn import MemristiveLinear
-from torchmem.nn.circuits.interception import run_intercepted
+from torchmem.nn.circuits.interception import run_intercepted, without_noise
 from torchmem.nn.circuits.trace import Trace, trace_of
 from torchmem.nn.circuits.wiring import Call, Wiring
 from torchmem.nn.sequential import circuits_of
@@ -76,9 +75,7 @@ def signals_into(net: nn.Module, x: Any, wiring: Wiring) -> Tensor:
     def watch(call: Call) -> list[Tensor]:
         if call.wiring.members[0].layer is first.layer:
             seen.append(call.samples.clone())
-        circuit = call.circuit().with_periphery(read_noise=0.0)
-        engine = "closed_form" if circuit.retraces else "ode"
-        return infer(circuit, call.samples, engine, every_stage=True, check_input=int)
+        return without_noise(call)
 
     with first.layer.register_forward_hook(lambda *call: shapes.append(call[2].shape[:-1])):
         run_intercepted(net, x, watch)

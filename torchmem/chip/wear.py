@@ -13,10 +13,10 @@ from torchmem import _progress
 from torchmem.chip.reference import note_size
 from torchmem.circuit.network import Circuit
 from torchmem.dynamics.disturb import disturb, no_gain
-from torchmem.nn.circuits.interception import run_intercepted
+from torchmem.nn.circuits.interception import inferences_in, may_be_time_first, run_intercepted
 from torchmem.nn.circuits.wiring import Call
 from torchmem.nn.handle import Handle
-from torchmem.nn.interop.inputs import Batch, batches, may_be_time_first
+from torchmem.nn.interop.inputs import Batch, batches
 from torchmem.nn.layer import CrossbarLayer, crossbar_layers
 from torchmem.nn.state.undo import AllOrNothing
 
@@ -62,7 +62,7 @@ def checked_batches(net: nn.Module, x: Any) -> list[Batch]:
     if isinstance(x, Tensor) and (x.ndim < 2 or not len(x)):
         raise ValueError(f"x must be a batch of one or more samples, got shape {tuple(x.shape)}")
     found = list(batches(net, x))
-    if not all(batch.samples(net) for batch in found):
+    if not all(batch.first.data.numel() for batch in found):
         raise ValueError("x must be a batch of one or more samples, but it is empty")
     return found
 
@@ -72,7 +72,8 @@ def _one_by_one(net: nn.Module, batch: Batch) -> list[Batch]:
     x, *others = (*batch.args, *batch.kwargs.values())
     if others or not isinstance(x, Tensor) or x.ndim < 2 or may_be_time_first(net):
         return [batch]
-    return [Batch((one,)) for one in x.split(1)] if batch.args else [batch]
+    cuts = batch.args and inferences_in(net, batch)[0] == len(x)
+    return [Batch((one,)) for one in x.split(1)] if cuts else [batch]
 
 
 @torch.no_grad()

@@ -11,34 +11,28 @@ from torchmem.nn import MemristiveLinear, MemristiveSequential
 from torchmem.nn.composites.base import Composite
 from torchmem.nn.composites.kinds import torch_kind
 from torchmem.nn.composites.linear_maps import LinearMap, linear_map_of
-from torchmem.nn.conv import GEOMETRY
+from torchmem.nn.conv import CONVOLUTIONS
 from torchmem.nn.interop.digital import (
     CONVERTIBLE,
     ON_ONE_CROSSBAR,
-    WEIGHT_HOOKS,
+    BatchNorm,
     forward_fault,
     settled,
 )
-from torchmem.nn.interop.hooks import has_hooks
+from torchmem.nn.interop.hooks import DERIVED_FROM, WEIGHT_HOOKS, has_hooks
 from torchmem.nn.state.buffers import STATE
 
 INCLUDE = 'include="all" puts it on crossbars'
 
 _LOOKUPS = (nn.Embedding, nn.EmbeddingBag)
 _NORMS = (
-    *(nn.modules.batchnorm._NormBase, nn.LayerNorm, nn.GroupNorm, nn.RMSNorm),
-    nn.PReLU,
+    *(BatchNorm, nn.InstanceNorm1d, nn.InstanceNorm2d, nn.InstanceNorm3d),
+    *(nn.LayerNorm, nn.GroupNorm, nn.RMSNorm, nn.PReLU),
 )
-_TORCHS_OWN = {
-    *vars(nn.Module()),
-    *("in_features", "out_features", "parametrizations"),
-    *(
-        name + suffix
-        for name in ("weight", "bias")
-        for suffix in ("", "_orig", "_mask", "_g", "_v", "_u")
-    ),
+_TORCHS_OWN = {*vars(nn.Linear(1, 1, device="meta")), "parametrizations"} | {
+    name + suffix for name in ("weight", "bias") for suffix in DERIVED_FROM
 }
-_A_CONVOLUTIONS = {*GEOMETRY, "transposed", "output_padding", "_reversed_padding_repeated_twice"}
+_A_CONVOLUTIONS = {*vars(nn.Conv1d(1, 1, 1, device="meta"))}
 _A_CROSSBARS = {*STATE, "activation", "memristor", "differential"} | (
     set(dir(MemristiveLinear)) - set(dir(nn.Linear))
 )
@@ -107,7 +101,7 @@ def is_lookup_or_norm(module: nn.Module) -> bool:
 
 
 def _why_no_crossbar(module: nn.Module) -> str:
-    if isinstance(module, nn.modules.batchnorm._BatchNorm):
+    if isinstance(module, BatchNorm):
         return (
             "a batch norm is folded in only straight after a layer in a Sequential, or where "
             'coupled="trace" finds that nothing else uses the two'
@@ -130,16 +124,14 @@ def is_plain_sequential(module: nn.Module) -> bool:
 
 def is_observed(module: nn.Module) -> bool:
     """Whether a user's hook sees the module's input or output, which must then stay the same."""
-    own = all(isinstance(hook, WEIGHT_HOOKS) for hook in module._forward_pre_hooks.values())
-    only_pre = not (module._forward_hooks or module._backward_hooks or module._backward_pre_hooks)
-    return has_hooks(module) and not (own and only_pre)
+    return has_hooks(module, besides=WEIGHT_HOOKS)
 
 
 def own_attributes(layer: nn.Module) -> list[str]:
     """What a user has hung on a linear or convolutional layer, and its crossbar must keep."""
     names = [*vars(layer), *layer._parameters, *layer._buffers, *layer._modules]
     # What is geometry on a convolution is the user's own on a layer that was a linear map.
-    usual = _TORCHS_OWN | (_A_CONVOLUTIONS if isinstance(layer, nn.modules.conv._ConvNd) else set())
+    usual = _TORCHS_OWN | (_A_CONVOLUTIONS if isinstance(layer, (*CONVOLUTIONS,)) else set())
     return [name for name in names if name not in usual]
 
 

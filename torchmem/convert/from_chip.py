@@ -10,7 +10,6 @@ import torch
 from torch import nn
 
 from torchmem.convert.chains import UNTRACED
-from torchmem.convert.in_place import become, release
 from torchmem.convert.parts import put_together
 from torchmem.convert.rewrite import ANCHOR, LEFT_DIGITAL
 from torchmem.convert.saving import remove_checkpoint_hooks
@@ -19,8 +18,10 @@ from torchmem.nn.activations import is_inert
 from torchmem.nn.conv import CONVOLUTIONS, GEOMETRY, MemristiveConv
 from torchmem.nn.handle import Handle, handles_of, passing_copy
 from torchmem.nn.interop.hooks import has_hooks
+from torchmem.nn.interop.in_place import become, recast
 from torchmem.nn.layer import crossbar_layers
 from torchmem.nn.sequential import members_of
+from torchmem.nn.state.settings import set_own_settings
 
 
 def to_digital(net: nn.Module) -> Any:
@@ -81,4 +82,5 @@ def _uncouple(circuit: MemristiveSequential) -> None:
             name = known or (str(int(key) + 1) if key.isdigit() else key)
             children[f"{key}_activation" if name in circuit._modules else name] = activation
     circuit._modules = children
-    release(circuit)
+    set_own_settings(circuit, None)
+    recast(circuit, nn.Sequential)

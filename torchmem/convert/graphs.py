@@ -18,7 +18,9 @@ from torch import fx, nn
 from torchmem.nn import MemristiveSequential
 from torchmem.nn.composites.base import Composite
 from torchmem.nn.interop.digital import ON_ONE_CROSSBAR
+from torchmem.nn.interop.hooks import hook_stores
 from torchmem.nn.interop.inputs import attributes_of
+from torchmem.nn.interop.private import feed_forward
 from torchmem.nn.layer import CrossbarLayer
 
 _LAYERS = (CrossbarLayer, *ON_ONE_CROSSBAR)
@@ -53,9 +55,7 @@ def trace(model: nn.Module) -> Graphs:
     # A forward may store what it computes, so a copy is run. The layers themselves never are.
     memo: dict[int, Any] = {id(m): m for m in model.modules() if isinstance(m, _LAYERS)}
     memo |= {id(parameter): parameter for parameter in model.parameters()}
-    for module in model.modules():
-        for hooks in (module._forward_hooks, module._forward_pre_hooks):
-            memo[id(hooks)] = hooks
+    memo |= {id(store): store for m in model.modules() for store in hook_stores(m).values()}
     twin = copy.deepcopy(model, memo)
     originals = {memo[id(module)]: module for module in model.modules() if id(module) in memo}
     found = Graphs()
@@ -105,7 +105,7 @@ def _is_torchs_transformer(module: nn.Module) -> bool:
 def _code_of(module: Any) -> Callable[..., Any]:
     """What is traced for a call of ``module``."""
     if _is_torchs_transformer(module):  # its forward branches on masks, and has no other chain
-        return lambda x: module._ff_block(x)
+        return lambda x: feed_forward(module, x)
     if not isinstance(module, MemristiveSequential):
         return module.forward
 

@@ -22,11 +22,6 @@ from torchmem.nn.state.settings import SETTING_NAMES, Settings
 Selector = str | type[nn.Module] | nn.Module
 """A qualified name, a pattern such as ``"encoder.*.fc"``, a module class or a module."""
 
-PROGRAMMER_OPTIONS = (
-    *("controller", "schedule", "period", "alpha", "probe", "max_voltage", "max_pulses"),
-    "progress",
-)
-
 
 @dataclass(frozen=True, kw_only=True)
 class LayerOptions:

@@ -12,7 +12,6 @@ from torch.nn import functional
 from torchmem import _checks
 from torchmem._tensors import largest
 from torchmem.convert.eligibility import carried_by_linear_map, static_methods, why_digital
-from torchmem.convert.in_place import become, recast
 from torchmem.errors import ConversionError
 from torchmem.nn.composites.base import (
     Composite,
@@ -20,10 +19,11 @@ from torchmem.nn.composites.base import (
     move_weights_out,
     with_parameters,
 )
-from torchmem.nn.composites.former import FORMER, Former
 from torchmem.nn.composites.kinds import COMPOSITES, recipe_of, torch_kind
 from torchmem.nn.composites.linear_maps import LinearMap, linear_map_of
-from torchmem.nn.interop.digital import eval_copy, settled
+from torchmem.nn.interop.digital import FORMER, Former, eval_copy, settled
+from torchmem.nn.interop.in_place import become, recast
+from torchmem.nn.interop.private import flatten_weights
 
 
 def separable(model: nn.Module, included: Collection[str]) -> Iterator[tuple[str, nn.Module]]:
@@ -106,7 +106,7 @@ def put_together(model: nn.Module) -> None:
             move_weights_back(module)
             recast(module, kind)
             if isinstance(module, nn.RNNBase):
-                module.flatten_parameters()
+                flatten_weights(module)
         elif former and isinstance(module, nn.Linear):
             _restore(module, former)
 

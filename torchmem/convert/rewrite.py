@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import OrderedDict
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -19,7 +20,6 @@ from torchmem.convert.eligibility import (
     static_methods,
     why_digital,
 )
-from torchmem.convert.in_place import adopt, become
 from torchmem.convert.inspection import count_references, names_in_forward
 from torchmem.convert.options import LayerOptions
 from torchmem.convert.parts import take_apart
@@ -29,8 +29,8 @@ from torchmem.nn.activations import is_inert, neuron_fault
 from torchmem.nn.composites.base import Composite
 from torchmem.nn.conv import CONVOLUTIONS, GEOMETRY
 from torchmem.nn.handle import Handle
-from torchmem.nn.interop.callers import AnnounceChildren
 from torchmem.nn.interop.digital import ON_ONE_CROSSBAR, can_fold, weights_of
+from torchmem.nn.interop.in_place import become, recast
 from torchmem.nn.layer import CrossbarLayer, Origin
 from torchmem.nn.sequential import in_two_circuits, members_of
 from torchmem.nn.state.settings import set_own_settings
@@ -67,31 +67,30 @@ class Rewrite:
             and not hasattr(module, LEFT_DIGITAL)
             and why_digital(module, name in self.included) is None
         }
-        norms = self._fold_norms(set(layers.values()))
-        traced = self._fold_traced_norms({m: name for name, m in layers.items() if m not in norms})
+        if not layers:
+            return 0
+        norms = self._fold_norms(layers, self._neighbours())
+        asked = {m for name, m in layers.items() if self.options[name].coupled == "trace"}
+        traced = self._fold_norms(layers, self._traced_neighbours(asked - norms.keys()))
         for name, module in layers.items():
-            included = name in self.included
-            origin = Origin(name, norms.get(module) or traced.get(module), included=included)
             whole = name if name in frozen else name.rpartition(".")[0]  # for a part
-            origin = replace(origin, traced=module in traced, frozen=frozen.get(whole, ()))
-            blank = self._blank(module, origin)
+            norm = norms.get(module) or traced.get(module)
+            facts = name in self.included, module in traced, frozen.get(whole, ())
+            blank = self._blank(module, Origin(name, norm, None, *facts))
             become(module, blank.layer, blank.carried)
-        if layers:
-            for name, module in reversed(self._modules.items()):
-                self._couple(name, module)
-                if (
-                    not isinstance(module, MemristiveSequential)
-                    and norms.keys() & module.children()
-                ):
-                    module.register_forward_pre_hook(AnnounceChildren())
-                _keep_layers_called(module)
-                _suit_forward(module)
-            self._compact_root()
-            for handle in (Handle("", layer) for layer in in_two_circuits(self.net)):
-                assert handle.origin is not None
-                handle.place(handle.origin, standalone=True, carried=handle.carried)
-            for member in members_of(self.net):
-                member.neuron.requires_grad_(False)  # now a fixed part of the chip
+        for name, module in reversed(self._modules.items()):
+            if can_be_adopted(module) and any(
+                isinstance(m, MemristiveLinear | MemristiveSequential) for m in module.children()
+            ):
+                recast(module, MemristiveSequential)
+                set_own_settings(module, self.options[name].settings)
+            _suit_forward(module)
+        self._compact_root()
+        for handle in (Handle("", layer) for layer in in_two_circuits(self.net)):
+            assert handle.origin is not None
+            handle.place(handle.origin, standalone=True, carried=handle.carried)
+        for member in members_of(self.net):
+            member.neuron.requires_grad_(False)  # now a fixed part of the chip
         return len(layers)
 
     def _mark_digital(self) -> None:
@@ -105,37 +104,32 @@ class Rewrite:
                 for part in module.modules():  # it computes a weight, and not a signal
                     setattr(part, LEFT_DIGITAL, "part of a parametrization")
 
-    def _fold_norms(self, layers: set[nn.Module]) -> dict[nn.Module, str]:
-        """Put an Identity where a batch norm folds into its layer. Returns the norms' names."""
-        norms = {}
+    def _neighbours(self) -> Iterator[tuple[Any, Any, str]]:
+        """Each step of a Sequential, with the next and that one's name."""
         for name, module in self._modules.items():
-            prefix = f"{name}." if name else ""
-            children: Any = list(module._modules.items()) if is_plain_sequential(module) else []
-            for (before, layer), (key, norm) in pairwise(children):
-                if layer in layers and self._folds(prefix + before, layer, norm):
-                    norms[layer] = prefix + key
-                    module._modules[key] = nn.Identity().eval()
-        return norms
+            children = list(module._modules.items()) if is_plain_sequential(module) else []
+            for (_, layer), (key, after) in pairwise(children):
+                yield layer, after, f"{name}.{key}".lstrip(".")
 
-    def _fold_traced_norms(self, layers: dict[nn.Module, str]) -> dict[nn.Module, str]:
-        """The same for the norms that a ``forward`` calls, after layers that asked for tracing."""
-        layers = {m: name for m, name in layers.items() if self.options[name].coupled == "trace"}
-        names, norms = {module: name for name, module in self._modules.items()}, {}
+    def _traced_neighbours(self, layers: set[Any]) -> Iterator[tuple[Any, Any, str]]:
+        """The same for those of ``layers`` after which a ``forward`` calls a norm."""
+        names = {module: name for name, module in self._modules.items()}
         for layer, norm in list(norms_after_layers(self.net)) if layers else ():
-            alone = layer in layers and self._references[norm] == 1
-            if alone and self._folds(layers[layer], layer, norm):
-                norms[layer] = names[norm]
-                owner, _, key = names[norm].rpartition(".")
-                self._modules[owner]._modules[key] = nn.Identity().eval()
-        return norms
+            if layer in layers and self._references[norm] == 1:
+                yield layer, norm, names[norm]
 
-    def _folds(self, name: str, layer: nn.Module, norm: nn.Module) -> bool:
-        return (
-            self._is_private(layer)
-            and self.options[name].fold_batch_norm
-            and can_fold(layer, norm)
-            and not (is_observed(norm) or hasattr(norm, LEFT_DIGITAL))
-        )
+    def _fold_norms(
+        self, layers: Mapping[str, nn.Module], neighbours: Iterable[tuple[Any, Any, str]]
+    ) -> dict[nn.Module, str]:
+        """Put an Identity where a batch norm folds into its layer. Returns the norms' names."""
+        willing = {m for name, m in layers.items() if self.options[name].fold_batch_norm}
+        norms = {}
+        for layer, norm, name in neighbours:
+            fits = layer in willing and self._is_private(layer) and can_fold(layer, norm)
+            if fits and not (is_observed(norm) or hasattr(norm, LEFT_DIGITAL)):
+                owner, _, key = name.rpartition(".")
+                norms[layer], self._modules[owner]._modules[key] = name, nn.Identity().eval()
+        return norms
 
     def _is_private(self, layer: nn.Module) -> bool:
         """Whether only the next module sees the layer's output."""
@@ -173,12 +167,6 @@ class Rewrite:
         set_own_settings(layer, options.settings)
         return handle
 
-    def _couple(self, name: str, module: nn.Module) -> None:
-        if can_be_adopted(module) and any(
-            isinstance(m, MemristiveLinear | MemristiveSequential) for m in module.children()
-        ):
-            adopt(module, self.options[name].settings)
-
     def _compact_root(self) -> None:
         """Give each layer its activation, and drop what does nothing.
 
@@ -208,19 +196,17 @@ class Rewrite:
         self.net._modules = kept
 
 
-def _keep_layers_called(module: nn.Module) -> None:
-    """Turn off torch's fused transformer paths, which read weights without calling their layers."""
-    if any(isinstance(part, CrossbarLayer) for part in module.modules()):
-        if isinstance(module, nn.TransformerEncoderLayer):
-            module.activation_relu_or_gelu = 0
-        elif isinstance(module, nn.TransformerEncoder):
-            module.use_nested_tensor = False
-
-
 def _suit_forward(module: nn.Module) -> None:
-    """Serve, or warn of, two habits of a user's ``forward`` that rest on its layers' class."""
+    """Serve, or warn of, the habits of a ``forward`` that rest on its layers' class."""
     layers = [part for part in module.modules() if isinstance(part, CrossbarLayer)]
-    used = names_in_forward(module) if layers and not isinstance(module, CrossbarLayer) else set()
+    if not layers or isinstance(module, CrossbarLayer):
+        return
+    # Torch's fused transformer paths read weights without calling their layers.
+    if isinstance(module, nn.TransformerEncoderLayer):
+        module.activation_relu_or_gelu = 0
+    elif isinstance(module, nn.TransformerEncoder):
+        module.use_nested_tensor = False
+    used = names_in_forward(module)
     if "parameters" in used and next(module.parameters(), None) is None:
         empty = layers[0].gain.new_empty(0, dtype=Handle("", layers[0]).model_dtype)
         module.register_parameter(ANCHOR, nn.Parameter(empty, False))

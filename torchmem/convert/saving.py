@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import nn
 
+from torchmem.nn.interop.hooks import remove_hooks
 from torchmem.nn.state.checkpoint import Checkpointed, check_fit
 
 
@@ -20,10 +21,7 @@ def add_checkpoint_hooks(net: nn.Module) -> None:
 
 
 def remove_checkpoint_hooks(module: nn.Module) -> None:
-    for hooks in (module._load_state_dict_pre_hooks, module._state_dict_hooks):
-        for key, hook in list(hooks.items()):
-            if getattr(hook, "hook", hook) in (restore_names, check_fit, copy_aliases):
-                del hooks[key]
+    remove_hooks(module, lambda hook: hook in (restore_names, check_fit, copy_aliases))
 
 
 def _aliases(net: nn.Module, prefix: str) -> set[str]:

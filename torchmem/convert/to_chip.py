@@ -23,7 +23,6 @@ from torchmem.convert.chains import couple
 from torchmem.convert.eligibility import why_digital
 from torchmem.convert.inspection import refuse_closures
 from torchmem.convert.options import (
-    PROGRAMMER_OPTIONS,
     LayerOptions,
     Selector,
     included_names,
@@ -41,8 +40,10 @@ from torchmem.memristors import Memristor
 from torchmem.nn.circuits.wiring import Member, Wiring
 from torchmem.nn.handle import handles_of
 from torchmem.nn.interop.digital import eval_copy
+from torchmem.nn.interop.opaque import compiled_from
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.sequential import circuits_of
+from torchmem.nn.state.settings import Settings
 from torchmem.programming import Programmer
 from torchmem.programming.programmer import program_new
 from torchmem.programming.targets import layouts_for
@@ -129,9 +130,29 @@ def to_memristive(
             ``include="all"``, only if they are the weights of a matrix product.
         AccuracyWarning: If ``coupled="trace"`` would change the outputs of this chip.
     """
-    given = dict(locals())  # the arguments alone, as this is the first line
     model = _checked_model(model)
-    common = LayerOptions().changed(given, also_known=given)
+    settings = Settings(
+        tau=tau,
+        engine=engine,
+        solver=Solver() if solver is None else solver,
+        polarity_switches=polarity_switches,
+        read_voltage=read_voltage,
+        signal=signal,
+    )
+    common = LayerOptions(
+        memristor=memristor,
+        epsilon=epsilon,
+        gain=gain,
+        differential=differential,
+        fold_batch_norm=fold_batch_norm,
+        coupled=coupled,
+        imperfections=imperfections,
+        tile=tile,
+        mapping=mapping,
+        digital_bias=digital_bias,
+        statistics=statistics,
+        settings=settings,
+    )
     included = included_names(model, include)
     named = model.named_modules()
     refuse_closures(model, [m for name, m in named if why_digital(m, name in included) is None])
@@ -154,10 +175,18 @@ def to_memristive(
             member.refit(instrument=instrument)
             finite = instrument not in (None, IDEAL_INSTRUMENT)
             member.kind.check_use(member.label, instrument=finite)
-        programming = {name: given[name] for name in PROGRAMMER_OPTIONS}
-        if controller is None and alpha is None:
-            programming["controller"] = "adaptive"
-        programmer = Programmer(net, [layer.epsilon for layer in chosen], **programming)
+        programmer = Programmer(
+            net,
+            [layer.epsilon for layer in chosen],
+            period,
+            alpha,
+            probe,
+            schedule,
+            controller="adaptive" if controller is None and alpha is None else controller,
+            max_voltage=max_voltage,
+            max_pulses=max_pulses,
+            progress=progress,
+        )
         if write:
             program_new(programmer, model, compensate_wires)
         else:
@@ -214,7 +243,7 @@ def _checked_model(model: nn.Module) -> nn.Module:
                 f"{_checks.label(name)} is memristive already; convert the digital model, or "
                 "to_digital(net)"
             )
-        if isinstance(module, torch.jit.ScriptModule) or "_orig_mod" in module._modules:
+        if isinstance(module, torch.jit.ScriptModule) or compiled_from(module) is not module:
             raise ConversionError(
                 f"{_checks.label(name) if name else 'the model'} is compiled, so its layers cannot "
                 "be replaced; convert the module that it was compiled from"

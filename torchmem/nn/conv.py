@@ -21,6 +21,7 @@ from torchmem.nn.circuits.gradients import LentParameters, lent_parameters, warn
 from torchmem.nn.circuits.wiring import Wiring, interceptor
 from torchmem.nn.interop import callers
 from torchmem.nn.interop.opaque import opaque
+from torchmem.nn.interop.private import margins
 from torchmem.nn.layer import CrossbarLayer
 
 GEOMETRY = (
@@ -75,7 +76,7 @@ class MemristiveConv(CrossbarLayer):
         for name in GEOMETRY:
             setattr(self, name, getattr(template, name))
         self._groups = template.groups
-        self._margins = tuple(template._reversed_padding_repeated_twice)
+        self._margins = margins(template)
 
     @opaque
     def forward(self, input: Tensor) -> Tensor:

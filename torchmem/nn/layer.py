@@ -64,6 +64,8 @@ class CrossbarLayer(CrossbarBuffers):
     _standalone = False  # never part of a coupled circuit
     _carried: tuple[str, ...] = ()  # attributes that a user hung on the digital layer
 
+    reset_parameters = copies.reset_parameters
+
     @property
     def memductance(self) -> Tensor:
         """W(φ) of every memristor, open ones too, (rows, columns). A copy."""

@@ -17,7 +17,6 @@ from torchmem.nn.activations import DROPOUTS, is_inert, neuron_fault
 from torchmem.nn.circuits import links
 from torchmem.nn.circuits.trace import Trace, simulate
 from torchmem.nn.circuits.wiring import Member, Wiring
-from torchmem.nn.interop import callers
 from torchmem.nn.interop.digital import CONVERTIBLE
 from torchmem.nn.interop.hooks import any_hooks, has_hooks
 from torchmem.nn.interop.opaque import opaque
@@ -51,8 +50,6 @@ class CoupledLayers:
 def _call_each(modules: Sequence[Any], x: Any) -> Any:
     for module in modules:
         if type(module) not in DROPOUTS:
-            if isinstance(module, CrossbarLayer):
-                callers.announce(module)
             x = module(x)
     return x
 

@@ -18,6 +18,7 @@ from torchmem.errors import AccuracyWarning
 from torchmem.nn.circuits.gradients import LentParameters, lent_parameters
 from torchmem.nn.circuits.wiring import Member
 from torchmem.nn.handle import Handle
+from torchmem.nn.interop.private import running_replica
 from torchmem.programming.learning.bench import LedgerBench
 from torchmem.programming.learning.ledger import Ledger
 from torchmem.programming.learning.settings import StepSettings
@@ -209,7 +210,7 @@ def refuse_replicas(module: nn.Module | None) -> None:
 
 def _watch(headroom: Headroom | None, signal: Tensor, group: int) -> None:
     # The optimiser may have been given only what the wrapper holds, as Lightning does.
-    refuse_replicas(getattr(DistributedDataParallel, "_active_ddp_module", None))
+    refuse_replicas(running_replica())
     if headroom is not None:
         headroom(signal, group)
 

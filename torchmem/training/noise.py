@@ -33,6 +33,7 @@ from torchmem.memristors.kinds import kind_of
 from torchmem.nn.composites.kinds import recipe_of
 from torchmem.nn.composites.linear_maps import linear_map_of
 from torchmem.nn.interop.digital import ON_ONE_CROSSBAR, OwnHook, remove_own_hooks, settled
+from torchmem.nn.interop.private import is_stored
 from torchmem.nn.state.buffers import checked_memristor
 from torchmem.training.random_chip import RandomChip
 
@@ -133,7 +134,7 @@ def noise_aware(
     ignored = {what for name in names for what in _not_modelled(options[name], write, instrument)}
     if ignored:
         _checks.warn(f"noise-aware training does not model {' or '.join(sorted(ignored))}")
-    derived = (not _is_stored(matrix) for m in in_parts for matrix in _matrices(settled(m)))
+    derived = (not is_stored(matrix) for m in in_parts for matrix in _matrices(settled(m)))
     if clip and (any(derived) or any(_stored_weight(layer) is None for layer in layers)):
         _checks.warn("parametrized weights are not clipped; pass clip=None to accept that")
 
@@ -196,11 +197,6 @@ def _matrices(layer: nn.Module) -> list[Tensor]:
     return recipe.matrices(layer)
 
 
-def _is_stored(matrix: Tensor) -> bool:
-    """Whether it is a parameter or a view of one, and not computed anew for each call."""
-    return isinstance(matrix if matrix._base is None else matrix._base, nn.Parameter)
-
-
 def _clip(weight: Tensor, used: Tensor, clip: float) -> None:
     """To ``clip`` times the root mean square, unless the weights beyond that are the layer.
 
@@ -259,7 +255,7 @@ class _InParts(OwnHook):
                 and chip
                 and isinstance(matrix, Tensor)
                 and matrix.requires_grad
-                and _is_stored(matrix)
+                and is_stored(matrix)
             ):
                 _clip(matrix, matrix.detach(), clip)
 

@@ -22,6 +22,7 @@ from torchmem.nn.circuits.gradients import excuse, lend_parameters, lent_paramet
 from torchmem.nn.circuits.wiring import Wiring
 from torchmem.nn.handle import Handle, handles_of
 from torchmem.nn.interop.opaque import opaque
+from torchmem.nn.interop.private import optimizer_hooks
 from torchmem.nn.sequential import circuits_of, members_of
 from torchmem.nn.state.undo import AllOrNothing
 from torchmem.programming.datasheet import Datasheet
@@ -299,12 +300,12 @@ class ChipOptimizer(Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """The inner optimiser's state, and under ``"chip"`` the unsent steps, noise and costs."""
-        for hook in self._optimizer_state_dict_pre_hooks.values():
+        for hook in optimizer_hooks(self, "state_dict_pre"):
             hook(self)
         layers = {one.handle.name: one.state_dict() for one in self._learners.values()}
         chip = {"format": FORMAT, "update": self.update, "steps": self._steps_made}
         state = self._stepper.state_dict() | {"chip": chip | {"layers": layers}}
-        for change in self._optimizer_state_dict_post_hooks.values():
+        for change in optimizer_hooks(self, "state_dict_post"):
             state = change(self, state) or state
         return state
 
@@ -314,7 +315,7 @@ class ChipOptimizer(Optimizer):
         Raises:
             CheckpointError: If the state does not fit. Nothing was loaded.
         """
-        for change in self._optimizer_load_state_dict_pre_hooks.values():
+        for change in optimizer_hooks(self, "load_state_dict_pre"):
             state_dict = change(self, dict(state_dict)) or state_dict
         if misfit := self._misfit(state_dict.get("chip")):
             raise CheckpointError(f"cannot load this state into a ChipOptimizer: {misfit}")
@@ -325,7 +326,7 @@ class ChipOptimizer(Optimizer):
         self._steps_made = state_dict["chip"]["steps"]
         for learner in self._learners.values():
             learner.load_state_dict(state_dict["chip"]["layers"][learner.handle.name])
-        for hook in self._optimizer_load_state_dict_post_hooks.values():
+        for hook in optimizer_hooks(self, "load_state_dict_post"):
             hook(self)
 
     def _misfit(self, chip: Any) -> str | None:

@@ -19,6 +19,7 @@ from torchmem.circuit.tiles import Tiling
 from torchmem.memristors import Memristor
 from torchmem.nn.circuits.convolution import Convolution, padded
 from torchmem.nn.interop.hooks import OwnHook
+from torchmem.nn.interop.private import margins
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ class RandomChip(OwnHook):
             elif x.ndim < weight.ndim:
                 return output(x[None])[0]
             else:
-                x = padded(x, tuple(layer._reversed_padding_repeated_twice), layer.padding_mode)
+                x = padded(x, margins(layer), layer.padding_mode)
                 y = read_out(x, tiles, periphery, Convolution(layer))
             return y if exact is None else y + exact
 

@@ -13,6 +13,7 @@ from torch import distributed
 
 from torchmem import _checks
 from torchmem.analysis.sweeps.mailbox import Mailbox
+from torchmem.nn.interop.private import default_store
 
 _NOTICE = 60.0  # seconds of waiting for other ranks, after which the user is told
 _REMEDY = "Every rank must make the same call; to sweep on one rank alone, pass local=True"
@@ -33,8 +34,7 @@ def mailbox_of_job(timeout: float) -> Mailbox | None:
         atexit.register(_leave)  # not earlier: a script may run several sweeps
     if not distributed.is_initialized() or distributed.get_world_size() == 1:
         return None
-    # torch has no public way to the store of a group that it has set up itself.
-    store = distributed.distributed_c10d._get_default_store()
+    store = default_store()
     rank, size = distributed.get_rank(), distributed.get_world_size()
     return Mailbox(distributed.PrefixStore("torchmem/sweep", store), rank, size, timeout)
 

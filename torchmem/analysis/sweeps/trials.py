@@ -21,7 +21,7 @@ from torchmem.chip.seeds import separate_seeds
 from torchmem.circuit.imperfections import IDEAL
 from torchmem.circuit.instrument import IDEAL_INSTRUMENT
 from torchmem.convert import to_memristive
-from torchmem.convert.options import PROGRAMMER_OPTIONS, LayerOptions
+from torchmem.convert.options import LayerOptions
 from torchmem.memristors import Memristor
 from torchmem.nn.state.checkpoint import describe_law
 
@@ -36,15 +36,7 @@ _SCALARS = (int, float, str)
 # Arguments whose fields can be swept by their own names.
 _BUNDLES: dict[str, Any] = {"imperfections": IDEAL, "instrument": IDEAL_INSTRUMENT}
 _FIELDS = {key: [field.name for field in fields(blank)] for key, blank in _BUNDLES.items()}
-_CONVERSION = (
-    "write",
-    "include",
-    "exclude",
-    "per_layer",
-    "calibration",
-    "compensate_wires",
-    "instrument",
-)
+_CONVERSION = inspect.signature(to_memristive).parameters.keys() - {"model", "seed"}
 
 
 @dataclass(frozen=True)
@@ -67,7 +59,7 @@ class Study:
         self.names = list(dict.fromkeys(name for point in points for name in point))
         if "seed" in options or "seed" in self.names:
             raise TypeError("a sweep takes its seeds as seeds=..., not as a setting")
-        known = (*PROGRAMMER_OPTIONS, *_CONVERSION, *itertools.chain(*_FIELDS.values()))
+        known = (*_CONVERSION, *itertools.chain(*_FIELDS.values()))
         for point in points:  # a misspelt name or bad value is no reason for a row of failures
             LayerOptions().changed(self._arguments(point), also_known=known)
         numbers = (

@@ -5,14 +5,27 @@ Calibration, costing and streaming all need what each circuit is given while the
 
 from __future__ import annotations
 
+from contextlib import ExitStack
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
+from torch.nn.utils.rnn import PackedSequence
 
 from torchmem import _checks
+from torchmem.dynamics.inference import infer
 from torchmem.nn.circuits import links
-from torchmem.nn.circuits.wiring import Interceptor, interceptor
-from torchmem.nn.interop.inputs import batches
+from torchmem.nn.circuits.wiring import Call, Interceptor, interceptor
+from torchmem.nn.conv import CONVOLUTIONS, MemristiveConv
+from torchmem.nn.interop.inputs import Batch, batches
+
+_SEQUENCES = (nn.RNNBase, nn.MultiheadAttention)
+_IMAGES = (
+    MemristiveConv,
+    *CONVOLUTIONS,
+    nn.ConvTranspose1d,
+    nn.ConvTranspose2d,
+    nn.ConvTranspose3d,
+)
 
 
 def run_intercepted(net: nn.Module, x: Any, instead: Interceptor) -> Any:
@@ -20,8 +33,14 @@ def run_intercepted(net: nn.Module, x: Any, instead: Interceptor) -> Any:
 
     It runs in eval mode. Returns the output for the last.
     """
-    _check_whole(net)
-    training = [module for module in net.modules() if module.training]
+    modules = {module: name for name, module in net.named_modules()}
+    for module, name in modules.items():
+        if (link := links.link_of(module)) and link.target and link.target not in modules:
+            raise ValueError(
+                f"{_checks.label(name)} is coupled to a layer outside this module; pass the model "
+                "that holds the whole circuit"
+            )
+    training = [module for module in modules if module.training]
     token = interceptor.set(instead)
     try:
         for module in training:
@@ -35,11 +54,57 @@ def run_intercepted(net: nn.Module, x: Any, instead: Interceptor) -> Any:
             module.training = True
 
 
-def _check_whole(net: nn.Module) -> None:
-    modules = {module: name for name, module in net.named_modules()}
-    for module, name in modules.items():
-        if (link := links.link_of(module)) and link.target and link.target not in modules:
-            raise ValueError(
-                f"{_checks.label(name)} is coupled to a layer outside this module; pass the model "
-                "that holds the whole circuit"
+def without_noise(call: Call) -> list[Tensor]:
+    """The interceptor that changes no state: it draws no read noise."""
+    circuit = call.circuit().with_periphery(read_noise=0.0)
+    engine = "closed_form" if circuit.retraces else "ode"
+    return infer(circuit, call.samples, engine, every_stage=True, check_input=int)
+
+
+def may_be_time_first(net: nn.Module) -> bool:
+    """Whether the first dimension of an input may count a sequence's steps, and not samples."""
+    return any(isinstance(m, _SEQUENCES) and not m.batch_first for m in net.modules())
+
+
+class _Counted(BaseException):
+    """Ends a run, with a layer's input and the samples in it. No model's code catches it."""
+
+
+def inferences_in(net: nn.Module, batch: Batch) -> tuple[int, str | None]:
+    """How many inferences ``batch`` is, and why that is in doubt, or None.
+
+    They lie along the first dimension of its first tensor, unless the first convolution, recurrent
+    or attention layer is given those dimensions as they are, and reads them otherwise.
+    """
+    if isinstance(given := batch.first, PackedSequence):
+        return int(given.batch_sizes[0]), None
+    count = len(given) if given.ndim > 1 else 1
+
+    def stop(layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        if isinstance(x := Batch(args, kwargs).first, PackedSequence):
+            raise _Counted(None, int(x.batch_sizes[0]))
+        if not x.is_nested:
+            unbatched = x.ndim < 2 + (
+                1 if isinstance(layer, _SEQUENCES) else len(layer.kernel_size)
             )
+            dim = 0 if getattr(layer, "batch_first", True) else 1
+            raise _Counted(x.shape[:2], 1 if unbatched else x.shape[dim])
+
+    readers = [module for module in net.modules() if isinstance(module, (*_SEQUENCES, *_IMAGES))]
+    try:
+        with ExitStack() as hooks:
+            for layer in readers:
+                hooks.enter_context(layer.register_forward_pre_hook(stop, with_kwargs=True))
+            if readers and count:
+                run_intercepted(net, batch, without_noise)
+    except _Counted as counted:
+        leading, seen = counted.args
+        if leading == given.shape[:2]:
+            return seen, None
+        # A model may fold frames or windows into its batch, which gives a multiple.
+        if seen != count and (seen % count or (seen,) == given.shape[1:2]):
+            return (
+                count,
+                f"x has the shape {tuple(given.shape)}, but a layer sees a batch of {seen}",
+            )
+    return count, None

@@ -128,17 +128,3 @@ class MemristiveMultiheadAttention(Composite, nn.MultiheadAttention):
     """``nn.MultiheadAttention`` with the parts ``q_proj``, ``k_proj`` and ``v_proj``."""
 
     _recipe = Attention()
-
-    def forward(
-        self,
-        query: Tensor,
-        key: Tensor,
-        value: Tensor,
-        key_padding_mask: Tensor | None = None,
-        need_weights: bool = True,
-        attn_mask: Tensor | None = None,
-        average_attn_weights: bool = True,
-        is_causal: bool = False,
-    ) -> Any:
-        options = key_padding_mask, need_weights, attn_mask, average_attn_weights, is_causal
-        return self._computed(query, key, value, *options)

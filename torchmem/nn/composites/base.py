@@ -10,13 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from torchmem.nn.interop import callers, copies
-from torchmem.nn.interop.digital import WEIGHT_HOOKS, settled
+from torchmem.nn.interop.digital import settled
+from torchmem.nn.interop.hooks import DERIVED_FROM, remove_hooks, remove_weight_hooks
+from torchmem.nn.interop.private import forget_flat_weights
 
 Parts = Mapping[str, Callable[[Tensor], Tensor]]
 """A layer's matrix products by name: crossbars, digital layers, or noisy ones in training."""
-
-_DERIVED_FROM = ("", "_orig", "_mask", "_g", "_v", "_u")  # by pruning and the weight norms
-_HOOKS_TENSOR = ("_tensor_name", "name")  # where their hooks say which tensor they derive
 
 
 class Recipe(ABC):
@@ -57,7 +56,7 @@ class Composite(nn.Module):
     def __getattr__(self, name: str) -> Any:
         if name not in self._weight_names:
             return super().__getattr__(name)
-        with torch._C.DisableTorchFunctionSubclass():  # gathering the parts' weights is no use
+        with callers.unwatched():  # gathering the parts' weights is no use
             values = self._recipe.join(self, name).detach()
         values = copies.lend(values, name)
         return callers.watched(values, self) if values.ndim > 1 else values
@@ -70,9 +69,12 @@ class Composite(nn.Module):
             )
         super().__setattr__(name, value)
 
-    def _computed(self, *args: Any) -> Any:
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        """As in the torch layer."""
         parts: Any = self._modules
-        return self._recipe.compute(self, parts, *args)
+        return self._recipe.compute(self, parts, *args, **kwargs)
+
+    reset_parameters = copies.reset_parameters
 
 
 def holding(shell: nn.Module, weight: Tensor, bias: Tensor | None) -> nn.Module:
@@ -100,22 +102,20 @@ def move_weights_out(layer: nn.Module, recipe: Recipe) -> None:
     source = settled(layer)
     names, parts = recipe.weight_names(source), recipe.split(source)
     for name in names:
-        for stored in (name + suffix for suffix in _DERIVED_FROM):
+        for stored in (name + suffix for suffix in DERIVED_FROM):
             vars(layer).pop(stored, None)
             layer._buffers.pop(stored, None)
             if stored != name:
                 layer._parameters.pop(stored, None)
         layer._parameters[name] = None  # keeps its place in the order for the way back
-    hooks = layer._forward_pre_hooks
-    for key, hook in list(hooks.items()):
-        if isinstance(hook, WEIGHT_HOOKS) and {*names} & {*map(vars(hook).get, _HOOKS_TENSOR)}:
-            del hooks[key]
+    remove_weight_hooks(layer, names)
     if source is not layer:  # it had derived weights, whose hooks would miss what they stored
         layer._modules.pop("parametrizations", None)
-        layer._state_dict_hooks.clear()
-        layer._load_state_dict_pre_hooks.clear()
+        remove_hooks(
+            layer, lambda h: "torch.nn.utils" in getattr(h, "__module__", ""), "state_dict"
+        )
     if isinstance(layer, nn.RNNBase):
-        vars(layer).update(_flat_weights=[], _flat_weight_refs=[])
+        forget_flat_weights(layer)
     own = {name: with_parameters(part) for name, part in parts.items()}
     vars(layer).update(
         _modules=own | layer._modules, _weight_names=tuple(names), _part_names=tuple(parts)
@@ -130,9 +130,3 @@ def move_weights_back(layer: Composite) -> None:
     for name in layer._part_names:
         del layer._modules[name]
     del vars(layer)["_weight_names"], vars(layer)["_part_names"]
-    if isinstance(layer, nn.RNNBase):
-        nn.RNNBase._init_flat_weights(layer)
-
-
-def recipe_for(kind: type[Composite]) -> Recipe:
-    return kind._recipe

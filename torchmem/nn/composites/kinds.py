@@ -5,10 +5,9 @@ from __future__ import annotations
 from torch import nn
 
 from torchmem.nn.composites import attention, recurrent, transposed
-from torchmem.nn.composites.base import Composite, Recipe, recipe_for
-from torchmem.nn.composites.former import FORMER
+from torchmem.nn.composites.base import Composite, Recipe
 from torchmem.nn.composites.linear_maps import linear_map_of
-from torchmem.nn.interop.digital import forward_fault, settled
+from torchmem.nn.interop.digital import FORMER, forward_fault, settled
 
 COMPOSITES: dict[type[nn.Module], type[Composite]] = {
     nn.MultiheadAttention: attention.MemristiveMultiheadAttention,
@@ -33,7 +32,7 @@ def torch_kind(layer: nn.Module) -> type[nn.Module] | None:
 def recipe_of(layer: nn.Module) -> Recipe | None:
     """That of a whole layer which computes as torch's does."""
     kind = torch_kind(layer)
-    return None if kind is None or forward_fault(layer, kind) else recipe_for(COMPOSITES[kind])
+    return None if kind is None or forward_fault(layer, kind) else COMPOSITES[kind]._recipe
 
 
 def has_parts(net: nn.Module) -> bool:

@@ -15,6 +15,7 @@ from torch.nn import functional
 from torch.nn.utils.rnn import PackedSequence
 
 from torchmem.nn.composites.base import Composite, Parts, Recipe, linear_part
+from torchmem.nn.interop.private import WithoutFlatWeights
 
 State = tuple[Tensor, ...]
 """(h,), or an LSTM's (h, c)."""
@@ -161,30 +162,9 @@ def _sweep(
 class _Cell(Composite):
     _recipe = Cell()
 
-    def forward(self, input: Any, hx: Any = None) -> Any:
-        return self._computed(input, hx)
 
-
-class _Sequence(_Cell):
-    """Leaves out torch's upkeep of one flat block of weights, which only cuDNN needs."""
-
+class _Sequence(Composite, WithoutFlatWeights):
     _recipe = Sequence()
-
-    def flatten_parameters(self) -> None:
-        """Does nothing, since crossbars have no parameters."""
-
-    def _init_flat_weights(self) -> None:
-        pass
-
-    def _update_flat_weights(self) -> None:
-        pass
-
-    def __getstate__(self) -> dict[str, Any]:
-        state: dict[str, Any] = nn.Module.__getstate__(self)
-        return state
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        nn.Module.__setstate__(self, state)
 
 
 class MemristiveRNN(_Sequence, nn.RNN):

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torchmem.nn.composites.base import Composite, Parts, Recipe, holding
+from torchmem.nn.interop.private import output_padding
 
 _CONVOLUTIONS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
 
@@ -49,8 +50,7 @@ class Transposed(Recipe):
                 f"a transposed convolution in {dimensions}-D takes ([batch,] channels, "
                 f"{dimensions} more dimensions), got shape {tuple(input.shape)}"
             )
-        geometry = layer.stride, layer.padding, layer.kernel_size
-        extra = layer._output_padding(input, output_size, *geometry, dimensions, layer.dilation)
+        extra = output_padding(layer, input, output_size)
         places = zip(input.shape[-dimensions:], layer.stride, strict=True)
         spread = input.new_zeros(*input.shape[:-dimensions], *((n - 1) * s + 1 for n, s in places))
         filled: Any = (..., *(slice(None, None, stride) for stride in layer.stride))
@@ -66,9 +66,6 @@ class Transposed(Recipe):
 
 class _Transposed(Composite):
     _recipe = Transposed()
-
-    def forward(self, input: Tensor, output_size: list[int] | None = None) -> Any:
-        return self._computed(input, output_size)
 
 
 class MemristiveConvTranspose1d(_Transposed, nn.ConvTranspose1d):

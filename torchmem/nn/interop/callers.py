@@ -2,9 +2,8 @@
 
 Only the call stack tells who is using a layer, so this is the one file that reads it to decide
 anything. It cannot be left to conversion: any method of a model may be the culprit, through any
-helper, and layers that were built by hand are never converted. An ordinary forward pass, in which
-Sequentials call their layers and nobody asks for a weight, does not look at the stack. One in
-training mode whose crossbars get no gradient looks once, for the warning of ``gradients``.
+helper, and layers that were built by hand are never converted. An ordinary forward pass looks at
+it only for a layer with a batch norm folded in, and no further than to that layer's Sequential.
 """
 
 from __future__ import annotations
@@ -13,7 +12,6 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from types import FrameType
 from typing import Any
-from weakref import WeakSet
 
 import torch
 from torch import Tensor, nn
@@ -22,14 +20,16 @@ from torch.nn import functional
 from torchmem import _checks
 from torchmem.errors import AccuracyWarning, DigitalLayerWarning
 from torchmem.nn.activations import is_inert
-from torchmem.nn.composites.former import FORMER
-from torchmem.nn.interop.hooks import OwnHook
+from torchmem.nn.interop.digital import FORMER
 from torchmem.nn.interop.opaque import hide_from_compiler, opaque
+from torchmem.nn.interop.private import private
 
 _ABOUT_THE_TENSOR = {"size", "dim", "numel", "is_floating_point", "__len__", "__repr__"}
 _CASTS = {"to", "type", "type_as", "float", "double", "half", "bfloat16", "contiguous", "detach"}
 
-_announced: WeakSet[nn.Module] = WeakSet()
+
+unwatched = private(torch, "_C.DisableTorchFunctionSubclass")
+"""A context in which no use of a weight is noticed."""
 
 
 class _WatchedWeight(Tensor):
@@ -55,11 +55,11 @@ class _WatchedWeight(Tensor):
             x, weight, bias = linear_arguments(*args, **(kwargs or {}))
             if isinstance(weight, cls) and weight.runs is not None:
                 return linear_through(weight.runs, x, bias)
-        with torch._C.DisableTorchFunctionSubclass():
+        with unwatched():
             result = func(*args, **(kwargs or {}))
         name = getattr(func, "__name__", "")
         if name in _CASTS and isinstance(result, Tensor) and getattr(args[0], "runs", None):
-            with torch._C.DisableTorchFunctionSubclass():
+            with unwatched():
                 result = result.as_subclass(cls)
             vars(result).update(vars(args[0]))
             return result
@@ -96,8 +96,9 @@ def methods_around(layer: nn.Module) -> Iterator[tuple[nn.Module, str, str]]:
     frame: FrameType | None = sys._getframe(1)
     while frame is not None:
         code, home = frame.f_code, frame.f_globals.get("__name__", "")
-        owner = frame.f_locals.get(code.co_varnames[0]) if code.co_argcount else None
-        if isinstance(owner, nn.Module) and owner is not layer and home != nn.Module.__module__:
+        is_method = code.co_argcount and home != nn.Module.__module__
+        owner = frame.f_locals.get(code.co_varnames[0]) if is_method else None
+        if isinstance(owner, nn.Module) and owner is not layer:
             # A function that was assigned to forward has another name.
             is_forward = getattr(owner.forward, "__name__", None) == code.co_name
             method = "forward" if is_forward else code.co_name
@@ -137,31 +138,10 @@ def watched(weight: Tensor, layer: nn.Module) -> Tensor:
     return weight
 
 
-def _folded_norm(module: nn.Module) -> str | None:
-    origin = vars(module).get("_origin")
-    return None if origin is None or origin.traced else origin.norm
-
-
-def announce(module: nn.Module) -> None:
-    """Say that a Sequential is about to call ``module``, which spares it the look at the stack."""
-    if _folded_norm(module):
-        _announced.add(module)
-
-
-class AnnounceChildren(OwnHook):
-    """The forward pre-hook with which a plain Sequential does so."""
-
-    def __call__(self, sequential: nn.Module, _: object) -> None:
-        for child in sequential.children():
-            announce(child)
-
-
 def check_tap(layer: nn.Module) -> None:
     """Warn if a layer with a batch norm folded in is called by anything but its Sequential."""
-    if not (norm := _folded_norm(layer)):
-        return
-    if layer in _announced:
-        _announced.discard(layer)
+    origin = vars(layer).get("_origin")
+    if origin is None or origin.traced or not (norm := origin.norm):
         return
     for owner, method, name in methods_around(layer):
         if not isinstance(owner, nn.Sequential):

@@ -21,6 +21,7 @@ from torchmem import _checks
 from torchmem.errors import AccuracyWarning
 from torchmem.nn.interop.opaque import opaque
 
+_REMEDY = "Change the digital model, and write it with torchmem.Programmer(net).program(model)"
 _MOST_WATCHED = 256  # of the copies that are kept, so that a long history slows no call
 
 _open: dict[int, tuple[Any, Callable[[bool], None]]] = {}  # the weak reference must be kept alive
@@ -39,7 +40,7 @@ def lend(values: Tensor, name: str) -> Tensor:
     def check(released: bool) -> None:
         nonlocal seen
         kept = holder()
-        version = 0 if kept is None or kept.is_inference() else kept._version
+        version = 0 if kept is None or kept.is_inference() else getattr(kept, "_version", 0)
         if key not in _open or (version == seen and not released):
             return
         # A tensor that outlives its memory has been given other memory, as by `.data = ...`.
@@ -48,9 +49,8 @@ def lend(values: Tensor, name: str) -> Tensor:
             _open.pop(key, None)
         if edited:
             _checks.warn(
-                f"a crossbar's {name} is a copy, so changing it has not changed the chip. Change "
-                "the digital model, and write it with torchmem.Programmer(net).program(model); to "
-                f"work on the copy without this warning, take {name}.clone()",
+                f"a crossbar's {name} is a copy, so changing it has not changed the chip. {_REMEDY}"
+                f"; to work on the copy without this warning, take {name}.clone()",
                 AccuracyWarning,
             )
 
@@ -61,6 +61,11 @@ def lend(values: Tensor, name: str) -> Tensor:
 @opaque
 def _on_release(check: Callable[[bool], None], _: object) -> None:
     check(True)
+
+
+def reset_parameters(layer: torch.nn.Module) -> None:
+    """Only warns, since the weights are on a chip."""
+    _checks.warn(f"reset_parameters has not changed the chip. {_REMEDY}", AccuracyWarning)
 
 
 def settle() -> None:

@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.nn.utils.prune import BasePruningMethod
-from torch.nn.utils.spectral_norm import SpectralNorm
-from torch.nn.utils.weight_norm import WeightNorm
 
 from torchmem import _checks
 from torchmem.errors import ConversionError
-from torchmem.nn.interop.hooks import OwnHook, remove_own_hooks
+from torchmem.nn.interop.hooks import WEIGHT_HOOKS, OwnHook, hooks_of, remove_own_hooks
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -23,10 +21,21 @@ CONVERTIBLE = (nn.Linear, nn.Conv1d, nn.Conv2d)
 ON_ONE_CROSSBAR = (*CONVERTIBLE, nn.Conv3d)
 """All that can, without being taken apart."""
 
-WEIGHT_HOOKS = (BasePruningMethod, WeightNorm, SpectralNorm)
-"""Pre-hooks that recompute ``weight``. Between calls, the attribute may be stale."""
-
 BatchNorm = nn.BatchNorm1d | nn.BatchNorm2d | nn.BatchNorm3d | nn.SyncBatchNorm
+
+
+FORMER = "_torchmem_former"
+"""The attribute that holds a ``Former``, or None if the layer's class cannot be made again."""
+
+
+@dataclass(frozen=True)
+class Former:
+    """The class that a linear layer was, and the names of its two parameters."""
+
+    kind: type[nn.Module]
+    weight: str
+    bias: str | None
+    transposed: bool
 
 
 def eval_copy(module: M) -> M:
@@ -40,7 +49,7 @@ def eval_copy(module: M) -> M:
         for value in vars(part).values():
             if isinstance(value, Tensor) and not value.is_leaf:
                 memo[id(value)] = value.detach().clone()
-        for hook in (*part._forward_hooks.values(), *part._forward_pre_hooks.values()):
+        for hook in hooks_of(part):
             owner = getattr(hook, "__self__", None)
             if owner is not None and not isinstance(owner, nn.Module):
                 memo[id(owner)] = owner  # a recorder should go on recording, as a closure does
@@ -65,7 +74,7 @@ def weights_of(layer: nn.Module, norm: nn.Module | None, name: str) -> tuple[Ten
 
 def settled(layer: M) -> M:
     """The layer, or a copy if its weights are derived, whose attributes hold its weights now."""
-    hooks = [hook for hook in layer._forward_pre_hooks.values() if isinstance(hook, WEIGHT_HOOKS)]
+    hooks = [hook for hook in hooks_of(layer) if isinstance(hook, WEIGHT_HOOKS)]
     plain = not hooks and not any(map(nn.parameter.is_lazy, layer.parameters()))
     if not plain or nn.utils.parametrize.is_parametrized(layer):
         layer = eval_copy(layer)  # even reading a parametrized weight may change the layer

@@ -13,6 +13,7 @@ from torch.nn.utils.rnn import PackedSequence
 from torch.utils.data import DataLoader
 
 from torchmem.nn.composites.base import Composite
+from torchmem.nn.interop.opaque import compiled_from
 
 _LABELS = ("label", "labels", "label_ids", "target", "targets", "y")
 
@@ -39,29 +40,15 @@ class Batch:
     def mapped(self, change: Callable[[Tensor], Tensor]) -> Batch:
         return Batch(_mapped(self.args, change), _mapped(dict(self.kwargs), change))
 
-    def samples(self, net: nn.Module) -> int:
-        """How many inferences this is, by its first tensor. A 1-D tensor is one."""
+    @property
+    def first(self) -> Tensor | PackedSequence:
         given = (*self.args, *self.kwargs.values())
         if given and isinstance(given[0], PackedSequence):
-            return int(given[0].batch_sizes[0])
+            return given[0]
         if (first := next(tensors_in(given), None)) is None:
             kinds = ", ".join(type(value).__name__ for value in given) or "nothing"
             raise TypeError(f"x must be a tensor, or hold one; got {kinds}")
-        # Only the outermost module says what the input's dimensions are.
-        if isinstance(batch_first := getattr(net, "batch_first", None), bool) and _reads_steps(net):
-            return first.shape[0 if batch_first else 1] if first.ndim > 2 else 1
-        return len(first) if first.ndim > 1 else 1
-
-
-def _reads_steps(net: nn.Module) -> bool:
-    return any(isinstance(m, Composite) and hasattr(m, "batch_first") for m in net.modules())
-
-
-def may_be_time_first(net: nn.Module) -> bool:
-    """Whether the first dimension of an input may count a sequence's steps, and not samples."""
-    return any(
-        isinstance(m, Composite) and not vars(m).get("batch_first", 1) for m in net.modules()
-    )
+        return first
 
 
 def batches(net: nn.Module, x: Any) -> Iterator[Batch]:
@@ -113,7 +100,9 @@ def _unlabelled(net: nn.Module, item: Any) -> Batch:
 
 
 def _signature(net: nn.Module) -> inspect.Signature:
-    return inspect.signature(net._modules.get("_orig_mod", net).forward)  # type: ignore[union-attr]
+    net = compiled_from(net)
+    written: Any = super(Composite, net) if isinstance(net, Composite) else net  # as torch has it
+    return inspect.signature(written.forward)
 
 
 def _takes(net: nn.Module, batch: Batch) -> bool:

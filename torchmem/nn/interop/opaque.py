@@ -8,6 +8,7 @@ from __future__ import annotations
 import functools
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from typing import ParamSpec, TypeVar
 
 import torch
@@ -16,13 +17,14 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 _is_exporting = getattr(torch.compiler, "is_exporting", bool)  # older versions cannot tell
+# Unlike the public one, the first loads the compiler only when the function is called.
+_disable = getattr(torch, "_disable_dynamo", torch.compiler.disable)
 
 
 def opaque(function: Callable[P, R]) -> Callable[P, R]:
     """``torch.compile`` calls ``function`` as it is, between its graphs. Exporting is refused."""
 
-    # Unlike torch.compiler.disable, this loads the compiler only when it is called.
-    @torch._disable_dynamo
+    @_disable
     def uncompiled(*args: P.args, **kwargs: P.kwargs) -> R:
         _skip_wrappers()
         return function(*args, **kwargs)
@@ -47,7 +49,13 @@ def _skip_wrappers() -> None:
 
     All wrappers share their code, so one that is made for the purpose speaks for them all.
     """
-    sys.modules["torch._dynamo"].decorators.skip(opaque(lambda: None))
+    with suppress(AttributeError, KeyError):  # then compiling is slower, and as right
+        sys.modules["torch._dynamo"].decorators.skip(opaque(lambda: None))
+
+
+def compiled_from(module: torch.nn.Module) -> torch.nn.Module:
+    """What ``torch.compile`` has wrapped, or else the module itself."""
+    return getattr(module, "_orig_mod", module)
 
 
 def hide_from_compiler(kind: type[torch.Tensor]) -> None:

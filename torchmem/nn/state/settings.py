@@ -156,7 +156,7 @@ def configure(net: M, **settings: Any) -> M:
     return net
 
 
-def set_own_settings(module: Configurable, settings: Settings | None) -> None:
+def set_own_settings(module: Any, settings: Settings | None) -> None:
     """For one module and not its children. None is for a module that stops being memristive."""
     if settings is None:
         del module._settings
