@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,6 +20,13 @@ def largest(values: Tensor) -> float:
 def is_finite(values: Tensor) -> bool:
     """Many times faster than ``isfinite``. It may also say no to values whose sum overflows."""
     return math.isfinite(values.detach().sum().item())
+
+
+def indices(mask: Tensor) -> Tensor:
+    """Where a vector is true. On the CPU, NumPy finds that several times faster."""
+    if mask.device.type == "cpu":
+        return torch.from_numpy(np.flatnonzero(mask.numpy()))
+    return mask.nonzero().squeeze(1)
 
 
 class Interpolant:

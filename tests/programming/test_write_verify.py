@@ -322,3 +322,54 @@ def test_a_long_shortest_pulse_is_made_up_for_by_the_amplitude():
 def test_an_instrument_that_can_write_next_to_nothing_says_why(given):
     with pytest.warns(tm.AccuracyWarning, match=f"only to within .* for its {list(given)[-1]}"):
         mlp(3, 2).to_memristive(OXIDE, instrument=Instrument(**given))
+
+
+class Scattering(tm.SwitchingMemristor):
+    bounds, thresholds = (1e-6, 40e-6), (-1.0, 1.0)
+
+    def __init__(self, spread):
+        self.spread = spread
+
+    def rate(self, state, voltage):
+        return 1e6 * ((voltage - 1).clamp(min=0) + (voltage + 1).clamp(max=0))
+
+    def scatter(self, state, voltage):
+        return torch.full_like(state, self.spread)
+
+
+@pytest.mark.parametrize("spread", [0.9, 1.9])
+@pytest.mark.parametrize("instrument", [None, EIGHT_BITS], ids=["ideal", "8 bits"])
+def test_healthy_cells_arrive_however_widely_their_moves_scatter(spread, instrument):
+    model = mlp(32, 16)
+    net = new_chip(model, Scattering(spread))
+    report = tm.Programmer(net, instrument=instrument).program(model)
+    assert report.stuck == report.out_of_range == 0
+    assert report.missed <= (5 if instrument else 0)
+    errors = (net[0].weight - model[0].weight).abs()
+    assert errors.max() <= 2 * report.layers[0].epsilon * net[0].gain
+
+
+def test_stuck_cells_are_still_found_under_wide_scatter():
+    model = mlp(32, 16)
+    net = new_chip(model, Scattering(1.9), stuck_on=0.03)
+    report = tm.Programmer(net).program(model)
+    assert torch.equal(report.layers[0].stuck, net[0].stuck != 0)
+
+
+class BrokenDrivers(Laboratory):
+    """The first two columns get no write pulse."""
+
+    def pulse(self, paths, voltages, duration):
+        return super().pulse(paths, voltages * (paths.nodes[:, 0] > 1), duration)
+
+
+def test_cells_given_up_on_a_chip_without_imperfections_warn_and_show_in_the_summary():
+    model = mlp(8, 4)
+    net, other = (blank(8, 4, memristor=OXIDE) for _ in "12")
+    with pytest.warns(tm.AccuracyWarning, match=r"16 of 72\), and its weights are off by"):
+        report = tm.Programmer(net, terminals=BrokenDrivers(other)).program(model)
+    assert not report.converged
+    other.load_state_dict(net.state_dict())
+    assert [tm.summary(chip).crossbars[0].stuck for chip in (net, other)] == [16, 16]
+    assert tm.Programmer(net).program(model).converged
+    assert tm.summary(net).crossbars[0].stuck == 0

@@ -222,6 +222,8 @@ class Handle:
         if layer.imperfections is not None and targets is not None:
             layer.target = snapshot.private_copy(targets.to(self.dtype))
             layer.faults = None if faults is None else snapshot.private_copy(faults)
+        elif faults is not None:
+            layer.faults = snapshot.private_copy(faults) if faults.any() else None
 
 
 def handles_of(net: nn.Module) -> list[Handle]:

@@ -6,7 +6,6 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -39,6 +38,7 @@ class LayerWriter:
         finder: None where no cell is ever given up.
         carried_far: Whether the fluxes may be far beyond their range. Such a flux looks stuck on
             its long way back, so it is not given up.
+        far_off: Whether cells were given up that should not have been, and the weights show it.
         progress: Is told of the cells of the first pass.
     """
 
@@ -55,18 +55,12 @@ class LayerWriter:
         self.weight_error: float | None = None
         self.finder: FaultFinder | None = None
         self.progress: Progress = int
-        self.carried_far, self._counting = False, True
+        self.carried_far, self.far_off, self._counting = False, False, True
         self._histories: dict[tuple[int, int], CellHistory] | None = {} if history else None
 
     def batches(self, bench: Bench) -> Iterator[WriteRecord]:
         """Batches of cells. Algorithm 3 is run on each before the next is asked for."""
-        yield from self.paths(bench)
-
-    def paths(self, bench: Bench) -> Iterator[WriteRecord]:
         yield from ()
-
-    def look_for_faults(self, bench: Any, carried_far: bool = False) -> None:
-        self.finder, self.carried_far = bench.fault_finder(self.settings), carried_far
 
     def schedule(self, wanted: Tensor | None = None) -> Schedule:
         settings = self.settings
@@ -152,7 +146,7 @@ class LayerWriter:
             chip_time=self.chip_time,
             energy=self.energy,
             reads=self.reads,
-            converged=not (self.missed.any() or self.blocked.any()),
+            converged=not (self.missed.any() or self.blocked.any() or self.far_off),
             weight_error=self.weight_error,
             pulses=self.pulses,
             errors=self.errors,

@@ -19,6 +19,7 @@ from torchmem.programming.algorithms.record import WriteRecord
 from torchmem.programming.layer_writer import LayerWriter
 
 _FAULT_PASSES = 5
+_FAR_OFF = 0.05  # root mean square of the weights' errors, over that of the weights
 _SURPRISING_FAULTS = 0.3  # share of the cells, beyond what the data sheet lets one expect
 
 
@@ -46,20 +47,32 @@ def write_and_remap(bench: Bench, writer: LayerWriter, wanted: Tensor) -> Iterat
         writer.blocked = torch.zeros_like(redo)
     else:
         writer.switches = writer.switches & ~pairs.whole_pairs(wanted, sides)
-    if not writer.faults.any():
-        return
-    flaws, given_up = spec.flaws, float((writer.faults != 0).double().mean())
-    if given_up > 2 * (flaws.stuck_on + flaws.stuck_off) + flaws.variation + _SURPRISING_FAULTS:
-        _checks.warn(
-            f"far more cells of {_checks.label(spec.name)} were given up than its imperfections "
-            "explain, and its weights are off. Long wires put targets out of reach; and a chip "
-            "that streaming has carried far needs refresh(), not program()",
-            AccuracyWarning,
-        )
-    if not flaws.wires:
+    if writer.faults.any():
         weights = pairs.difference(aim * allowed, sides)
         held = pairs.difference((writer.targets - writer.errors) * writer.switches, sides)
-        writer.weight_error = relative_rms(held - weights, weights)
+        if not spec.flaws.wires:
+            writer.weight_error = relative_rms(held - weights, weights)
+        faulty = pairs.total(writer.faults != 0, sides) > 0
+        _warn_if_unexplained(writer, relative_rms((held - weights) * faulty, weights))
+
+
+def _warn_if_unexplained(writer: LayerWriter, error: float) -> None:
+    """``error`` is what the cells that were given up leave of the weights' error."""
+    spec, flaws = writer.settings.spec, writer.settings.spec.flaws
+    cells, given_up = writer.faults.numel(), int(writer.faults.count_nonzero())
+    share = 2 * (flaws.stuck_on + flaws.stuck_off) + flaws.variation + flaws.threshold_variation
+    expected = cells * share + 3 * math.sqrt(cells * share) + 2 * bool(share)
+    harmful = given_up > expected and error > _FAR_OFF and not flaws.wires
+    if harmful or given_up > cells * (share + _SURPRISING_FAULTS):
+        writer.far_off = True
+        _checks.warn(
+            f"far more cells of {_checks.label(spec.name)} were given up than its imperfections "
+            f"explain ({given_up:,} of {cells:,}), and its weights are off by {error:.0%}. Wide "
+            "scatter from pulse to pulse needs a larger epsilon or max_pulses; long wires put "
+            "targets out of reach; and a chip that streaming has carried far needs refresh(), not "
+            "program()",
+            AccuracyWarning,
+        )
 
 
 def nearest_pairs(

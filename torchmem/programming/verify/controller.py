@@ -3,123 +3,170 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchmem.memristors.switching import scatters
-from torchmem.programming.verify.doses import Polarity
+from torchmem._tensors import indices
+from torchmem.programming.verify.doses import SILENT, Polarity
 from torchmem.programming.verify.settings import VerifySettings
 
 _RATIO = 4.0  # between one width and the next
 _MOST_WIDTHS = 24
 _SURPRISE = 8.0  # the most that one response may count as above or below the expected one
-_SILENT = 0.2  # of the way that a pulse should have gone
+_ANSWER = 0.7  # of the missing way: a cell that goes so far has answered, whatever its dose
 _CIRCLING = 6  # pulses, after which a cell on a finite instrument is taken to circle
 _STALLED = 3  # silent pulses in a row, after which the dose of such a cell may double
 _FINE_RATIO = 1.1  # between widths, where the amplitude cannot make up the rest
 _LEVELS = 0.04  # between the amplitudes that neurons are set to
 
 
-class Verifier:
-    """For one batch of cells.
+@dataclass(frozen=True)
+class _ByAmplitude:
+    """A cell is the nominal device at its voltage over its factor, which scales its thresholds.
 
-    Each cell is taken for the nominal device at its voltage divided by a factor of its own: its
-    thresholds over the nominal ones. Other differences between cells show as a change of that
-    factor too. A pulse gets the shortest width, of a ladder for its polarity, at which the usual
-    amplitude is enough, and then the amplitude that makes its dose the missing distance. Where the
-    speed saturates, every pulse has the largest amplitude, and the factor is one on its width.
+    A pulse gets the shortest width of a ladder at which the usual amplitude is enough, and then
+    the amplitude that makes up its dose.
+    """
+
+    settings: VerifySettings
+    side: Polarity
+    behind_neurons: bool
+
+    def pulse(self, dose: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
+        settings, side = self.settings, self.side
+        usual = side.speed((settings.max_voltage / factors).clamp_(max=side.usual))
+        rungs = usual.div_(dose).mul_(side.longest).log_().div_(math.log(_RATIO)).floor_()
+        widths = _ladder(settings, side, _RATIO, rungs.clamp_(max=_MOST_WIDTHS))
+        voltages = side.voltage(dose / widths).mul_(factors)
+        if self.behind_neurons:
+            # Few amplitudes make few calls. Only with no shorter pulse left must they be exact.
+            levels = voltages.log().div_(_LEVELS).round_().mul_(_LEVELS).exp_()
+            voltages = voltages.where(widths <= settings.shortest, levels)
+        return settings.meter.on_grid(voltages, settings.max_voltage), widths
+
+    def speed(self, voltages: Tensor, factors: Tensor) -> Tensor:
+        return self.side.speed(voltages / factors)
+
+    def factors(self, voltages: Tensor, speed: Tensor) -> Tensor:
+        """Those of cells that have this speed at these voltages."""
+        threshold = self.side.threshold
+        most = self.settings.max_voltage / (1.1 * threshold) if threshold else _SURPRISE
+        return (voltages / self.side.voltage(speed)).clamp_(1 / _SURPRISE, max(1.0, most))
+
+
+class _ByWidth(_ByAmplitude):
+    """Where the speed saturates: the largest amplitude, and a factor on the width."""
+
+    def pulse(self, dose: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
+        rungs = (self.side.strongest / (dose * factors)).log_().div_(math.log(_FINE_RATIO)).round_()
+        widths = _ladder(self.settings, self.side, _FINE_RATIO, rungs)
+        return torch.full_like(dose, self.settings.max_voltage), widths
+
+    def speed(self, voltages: Tensor, factors: Tensor) -> Tensor:
+        return self.side.fastest / factors
+
+    def factors(self, voltages: Tensor, speed: Tensor) -> Tensor:
+        return (self.side.fastest / speed).clamp_(1 / _SURPRISE, _SURPRISE)
+
+
+def _ladder(settings: VerifySettings, side: Polarity, ratio: float, rungs: Tensor) -> Tensor:
+    widths = rungs.nan_to_num_(0).clamp_(min=0).mul_(-math.log(ratio)).exp_().mul_(side.longest)
+    return widths.clamp_(min=settings.shortest)
+
+
+@dataclass(frozen=True)
+class Pulse:
+    """One pulse for some ``cells`` of a batch, and what was known of them before it.
 
     Attributes:
-        wasted: The dose of the last pulses in a row that hardly moved each cell.
+        start, missing: Each cell's position, and how far its target is from there.
+        dose: How far the pulse is meant to take it.
+    """
+
+    side: Polarity
+    cells: Tensor
+    voltages: Tensor
+    widths: Tensor
+    start: Tensor
+    missing: Tensor
+    dose: Tensor
+    factors: Tensor
+    silent: Tensor
+
+
+class Verifier:
+    """Steers one batch of cells.
+
+    Each cell is taken for the nominal device with one factor of its own, in which all its
+    differences show. A pulse is *silent* if it moves its cell much less than was meant.
     """
 
     def __init__(self, settings: VerifySettings, targets: Tensor, behind_neurons: bool) -> None:
-        self._settings, self._targets, self._behind_neurons = settings, targets, behind_neurons
-        # Each cell's factor and largest dose, for falling and for rising pulses.
-        self._factors = targets.new_ones(2, len(targets))
-        self._most = targets.new_full((2, len(targets)), math.inf)
-        self._silent, self.wasted = torch.zeros_like(targets), torch.zeros_like(targets)
-        self._count = torch.zeros_like(targets)
-        noisy = settings.spec.flaws.write_noise or scatters(settings.spec.memristor)
-        self._trust = 0.7 if noisy else 1.0
+        self._settings, self._cautious = settings, False
+        self._dosing = [
+            (_ByWidth if side.saturates else _ByAmplitude)(settings, side, behind_neurons)
+            for side in settings.sides
+        ]
+        # Each cell's factor and largest dose, for falling and for rising pulses. What one
+        # polarity teaches of the thresholds holds for the other, and so does a flux's bisection.
+        alike = not any(side.saturates for side in settings.sides)
+        self._factors = _per_polarity(torch.ones_like(targets), alike)
+        flux = not settings.datasheet.kind.holds
+        self._most = _per_polarity(torch.full_like(targets, math.inf), flux)
+        # How many pulses in a row were silent, and their dose.
+        self._silent, self._wasted = torch.zeros_like(targets), torch.zeros_like(targets)
 
-    def pulses(self, side: Polarity, cells: Tensor, measured: Tensor) -> tuple[Tensor, Tensor]:
-        """The amplitudes and widths for these ``cells`` of the batch, which need this side."""
-        settings, way = self._settings, int(side.sign > 0)
-        factors = self._factors[way][cells]
-        dose = side.position(self._targets[cells]) - side.position(measured)
-        dose *= _RATIO ** (self._silent[cells] - 1).clamp_(0, _MOST_WIDTHS)
-        if side.saturates:
-            voltages = torch.full_like(dose, settings.max_voltage)
-            rungs = (side.strongest / (dose * factors)).log_().div_(math.log(_FINE_RATIO)).round_()
-            widths = side.longest * _FINE_RATIO ** -rungs.nan_to_num_(0).clamp_(min=0)
-            widths.clamp_(min=settings.shortest)
-        else:
-            voltages, widths = self._by_amplitude(side, dose, factors)
-        if (most := self._most[way][cells]).isfinite().any():
-            widths = widths.minimum(most / side.speed(voltages)).clamp_(min=settings.shortest)
-        return voltages, widths
+    def pulse(self, side: Polarity, cells: Tensor, targets: Tensor, measured: Tensor) -> Pulse:
+        """The next pulse for these ``cells`` of the batch, which all need this side."""
+        way, start = side.sign > 0, side.position(measured)
+        factors, silent = (v.index_select(0, cells) for v in (self._factors[way], self._silent))
+        missing = side.position(targets).sub_(start)
+        growth = (silent - side.chance_silences).clamp_(0, _MOST_WIDTHS).mul_(math.log(_RATIO))
+        dose = growth.exp_().mul_(missing).mul_(side.aim)
+        voltages, widths = self._dosing[way].pulse(dose, factors)
+        if self._cautious:
+            longest = self._most[way].index_select(0, cells).div_(side.speed(voltages))
+            widths = widths.minimum(longest).clamp_(min=self._settings.shortest)
+        return Pulse(side, cells, voltages, widths, start, missing, dose, factors, silent)
 
-    def _by_amplitude(self, side: Polarity, dose: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
-        settings = self._settings
-        usual = side.speed((settings.max_voltage / factors).clamp_(max=side.usual))
-        rungs = (usual * side.longest / dose).log_().div_(math.log(_RATIO)).floor_()
-        widths = side.longest * _RATIO ** -rungs.nan_to_num_(0).clamp_(0, _MOST_WIDTHS)
-        pinned = widths <= settings.shortest
-        widths.clamp_(min=settings.shortest)
-        voltages = factors * side.voltage(dose / widths)
-        if self._behind_neurons:
-            # Few amplitudes make few calls. Only with no shorter pulse left must they be exact.
-            levels = (voltages.log() / _LEVELS).round_().mul_(_LEVELS).exp_()
-            voltages = voltages.where(pinned, levels)
-        return settings.meter.on_grid(voltages, settings.max_voltage), widths
+    def learn(self, pulse: Pulse, after: Tensor, doubt: Tensor, number: int) -> Tensor:
+        """Learn from what the cells measure ``after`` their pulse of this ``number``.
 
-    def learn(
-        self,
-        side: Polarity,
-        cells: Tensor,
-        pulse: tuple[Tensor, Tensor],
-        before: Tensor,
-        after: Tensor,
-    ) -> None:
-        settings, (voltages, widths), way = self._settings, pulse, int(side.sign > 0)
-        factors, targets = self._factors[way][cells], self._targets[cells]
-        start = side.position(before)
-        got, missing = side.position(after) - start, side.position(targets) - start
-        felt = voltages / factors
-        speed = side.fastest / factors if side.saturates else side.speed(felt)
-        expected = speed * widths
-        noise = settings.spread(before) * missing / (targets - before).abs()
-        trust = self._trust / (1 + (3 * noise / expected).square_())
-        surprise = (got / expected).clamp_(1 / _SURPRISE, _SURPRISE)
-        if side.saturates:
-            factors, most = factors * surprise**-trust, _SURPRISE
-        else:
-            factors *= (felt / side.voltage(speed * surprise)) ** trust
-            most = settings.max_voltage / (1.1 * side.threshold) if side.threshold else _SURPRISE
-        self._factors[way][cells] = factors.clamp_(1 / _SURPRISE, max(1.0, most))
+        ``doubt`` is the noise of that measurement, over the distance that they had to go. Returns
+        the places, among the pulse's cells, of those that have stopped following.
+        """
+        side, cells, voltages, way = pulse.side, pulse.cells, pulse.voltages, pulse.side.sign > 0
+        got = side.position(after).sub_(pulse.start)
+        speed = self._dosing[way].speed(voltages, pulse.factors)
+        expected = speed * pulse.widths
+        distrust = (doubt * pulse.missing).div_(expected).square_().mul_(9).add_(1)
+        surprise = (got / expected).sub_(1).div_(distrust).nan_to_num_(0).mul_(side.trust).add_(1)
+        speed *= surprise.clamp_(1 / _SURPRISE, _SURPRISE)
+        self._factors[way].index_copy_(0, cells, self._dosing[way].factors(voltages, speed))
 
-        silent = got < _SILENT * missing.clamp(max=side.strongest)
-        self._silent[cells] = (self._silent[cells] + 1) * silent
-        sent = side.speed(voltages) * widths
-        self.wasted[cells] = (self.wasted[cells] + sent) * silent
-        if settings.datasheet.instrument is not None:
-            self._count[cells] += 1
-            if (circles := self._count[cells] >= _CIRCLING).any():
-                beyond = side.sign * (after - targets) > 0
-                self._close_in(way, cells[circles], sent[circles], beyond[circles])
-                cells, factors = cells[~circles], factors[~circles]
-        if not any(each.saturates for each in settings.sides):
-            self._factors[1 - way][cells] = factors
+        # Once its dose has grown, noise in the reads must not pass for a cell's answer.
+        enough = pulse.dose.clamp(max=side.strongest).mul_(SILENT).minimum(_ANSWER * pulse.missing)
+        quiet = indices(got < enough)
+        own, silent = cells[quiet], pulse.silent[quiet] + 1
+        sent = side.speed(voltages[quiet]).mul_(pulse.widths[quiet])
+        self._wasted[own] = wasted = sent.addcmul_(self._wasted[own], (silent > 1).to(sent))
+        self._silent.index_fill_(0, cells, 0).index_copy_(0, own, silent)
+        if self._settings.datasheet.instrument is not None and number >= _CIRCLING:
+            self._close_in(pulse, got)
+        return quiet[self._settings.has_stalled(side, silent, wasted)]
 
-    def _close_in(self, way: int, cells: Tensor, sent: Tensor, beyond: Tensor) -> None:
+    def _close_in(self, pulse: Pulse, got: Tensor) -> None:
         """Bisect, for cells that are far from nominal or beyond the meter, and teach wrong factors.
 
-        A target lies within the pulse that overshot it, so the next gets half of that at most. With
-        thresholds that says nothing of the other polarity, but a flux moves alike in both.
+        A target lies within the pulse that overshot it, so the next gets half of that at most.
         """
-        growth = torch.where(self._silent[cells] >= _STALLED, 2.2, 1.2)
-        most = torch.where(beyond, sent / 2, self._most[way][cells] * growth)
-        for each in (way,) if self._settings.datasheet.kind.holds else (0, 1):
-            self._most[each][cells] = most
+        most, cells, self._cautious = self._most[pulse.side.sign > 0], pulse.cells, True
+        grown = most[cells] * torch.where(self._silent[cells] >= _STALLED, 2.2, 1.2)
+        sent = pulse.side.speed(pulse.voltages).mul_(pulse.widths)
+        most[cells] = torch.where(got > pulse.missing, sent / 2, grown)
+
+
+def _per_polarity(values: Tensor, shared: bool) -> tuple[Tensor, Tensor]:
+    return values, values if shared else values.clone()

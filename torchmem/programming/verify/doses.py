@@ -19,6 +19,11 @@ from torchmem.memristors.base import flux_at
 from torchmem.memristors.kinds import kind_of
 from torchmem.programming.algorithms.controllers import NominalFlux
 
+SILENT = 0.2
+"""Of the way that a pulse should have gone: a cell that goes less far has hardly answered."""
+
+_RISK = 1e-7  # that scatter alone makes a healthy cell look stalled
+_TELLING = 0.45  # the scatter at which one response counts half
 _POINTS = 1025
 _EVEN_RATIO = 200  # up to which range an even grid, which needs no search, is fine enough
 _SLOWEST = 1e-3  # of the speed in mid-range; a window function goes to zero at its end
@@ -37,6 +42,7 @@ class Polarity:
         longest: The width in which that amplitude crosses the working range.
         fastest: The speed at the voltage limit.
         saturates: Whether the speed hardly depends on the amplitude, so that widths must dose.
+        scatter: The relative standard deviation of a move, from pulse to pulse.
     """
 
     sign: float
@@ -48,11 +54,36 @@ class Polarity:
     _log_speed: Interpolant  # of the logarithm of the voltage beyond the threshold
     _log_overdrive: Interpolant  # its inverse
     saturates: bool = False
+    scatter: float = 0.0
 
     @property
     def strongest(self) -> float:
         """The largest dose of one pulse."""
         return self.fastest * self.longest
+
+    @property
+    def aim(self) -> float:
+        """The share of the missing way to send. With all of it, wide scatter would never settle."""
+        return 1 / (1 + self.scatter**2 / 2)
+
+    @property
+    def trust(self) -> float:
+        """How much of what one pulse did is put down to the cell, and not to chance."""
+        return 1 / (1 + (self.scatter / _TELLING) ** 2)
+
+    @property
+    def tries(self) -> int:
+        """More pulses than scatter alone will leave silent in a row.
+
+        At an end of its range, a cell is silent also when a pulse happens to go backwards.
+        """
+        chance = math.erfc((1 - SILENT) / (math.sqrt(2) * self.scatter)) / 2 if self.scatter else 0
+        return math.ceil(math.log(_RISK) / math.log(max(chance, _RISK)))
+
+    @property
+    def chance_silences(self) -> int:
+        """How many silent pulses in a row are not yet a reason for a larger dose."""
+        return 1 + self.tries // 6
 
     def speed(self, voltage: Tensor) -> Tensor:
         least = math.exp(self._log_speed.first)
@@ -63,13 +94,10 @@ class Polarity:
         return self._log_overdrive(wanted).exp_().add_(self.threshold)
 
 
-def polarities(law: Memristor, limit: float, device: torch.device) -> tuple[Polarity, Polarity]:
-    """Falling and rising, for pulses of at most ``limit`` volts."""
-    falling, rising = (_polarity(law, sign, limit, device) for sign in (-1.0, 1.0))
-    return falling, rising
-
-
-def _polarity(law: Memristor, sign: float, limit: float, device: torch.device) -> Polarity:
+def polarity(
+    law: Memristor, sign: float, limit: float, write_noise: float, device: torch.device
+) -> Polarity:
+    """For pulses of this sign, and of at most ``limit`` volts."""
     grid = torch.linspace(0, 1, _POINTS, dtype=torch.float64, device=device)
     ends = grid.new_tensor(law.working_range)
     threshold = abs((kind := kind_of(law)).thresholds[sign > 0])
@@ -105,7 +133,9 @@ def _polarity(law: Memristor, sign: float, limit: float, device: torch.device) -
         # The working range may be a sliver of the states, which a new cell must all pass through.
         way = max(abs(float(found.position(ends).diff())), _LEAST_WAY)
         found = replace(found, longest=way / speed)
-    return replace(found, fastest=fastest, saturates=slow > speed / 4)
+        own = kind.scatter(grid, grid.new_tensor(sign * usual))
+        write_noise = math.hypot(write_noise, 0.0 if own is None else float(own.max()))
+    return replace(found, fastest=fastest, saturates=slow > speed / 4, scatter=write_noise)
 
 
 def _states(law: Memristor, grid: Tensor) -> Tensor:

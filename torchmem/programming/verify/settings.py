@@ -19,7 +19,7 @@ from torchmem.programming.settings import (
     repeats_for,
     usable_range,
 )
-from torchmem.programming.verify.doses import Polarity, polarities
+from torchmem.programming.verify.doses import Polarity, polarity
 from torchmem.programming.verify.layer_instrument import LayerInstrument
 
 _MAX_PULSES, _FINITE_MAX_PULSES = 200, 40
@@ -40,6 +40,15 @@ class VerifySettings(LayerSettings):
     meter: LayerInstrument
     sides: tuple[Polarity, Polarity]
     shortest: float
+
+    def has_stalled(self, side: Polarity, silent: Tensor, wasted: Tensor) -> Tensor:
+        """Which cells are beyond help, after so many silent pulses in a row with so much dose.
+
+        A flux goes on counting beyond an end of its law, so it is as for the ideal instrument.
+        """
+        if not self.datasheet.kind.holds:
+            return wasted > self.patience
+        return (wasted > 1.5 * side.strongest) & (silent >= side.tries)
 
     def spread(self, memductances: Tensor) -> Tensor:
         """The standard deviation of a verifying read, rounding included."""
@@ -71,9 +80,9 @@ def verify_settings(
     shortest = instrument.shortest_pulse or 0.0
     if (options.period or math.inf) < shortest:
         raise ValueError(f"period {options.period:g} is below shortest_pulse={shortest:g}")
+    sides = (polarity(law, s, limit, spec.flaws.write_noise, datasheet.device) for s in (-1.0, 1.0))
     falling, rising = (
-        replace(side, longest=max(shortest, options.period or side.longest))
-        for side in polarities(law, limit, datasheet.device)
+        replace(side, longest=max(shortest, options.period or side.longest)) for side in sides
     )
     usable = usable_range(law)
     middle, top = meter.noise(

@@ -11,18 +11,7 @@ from torchmem.chip.paths import Paths
 from torchmem.programming.algorithms.listings import read_cells
 from torchmem.programming.faults import FaultFinder
 from torchmem.programming.verify.bench import SaturatedBench
-from torchmem.programming.verify.doses import Polarity
 from torchmem.programming.verify.settings import VerifySettings
-
-
-def patience(settings: VerifySettings, side: Polarity) -> float:
-    """The dose that a cell may take in vain: about two of the strongest pulses.
-
-    A flux goes on counting beyond an end of its law, so there it is as for the ideal instrument.
-    """
-    if not settings.datasheet.kind.holds:
-        return settings.patience
-    return 1.5 * side.strongest
 
 
 class StallFinder(FaultFinder):
@@ -40,7 +29,7 @@ class StallFinder(FaultFinder):
         pulses, seconds = torch.zeros_like(cells), torch.zeros_like(targets)
         fell_short = targets > self.ends.take(cells)
         for side, due in zip(settings.sides, (fell_short, ~fell_short), strict=True):
-            count = 1
+            count = side.tries
             if not settings.datasheet.kind.holds:  # all that was sent in vain, and one more
                 count = 2 + math.ceil(settings.patience / side.strongest)
             one = torch.ones_like(targets[due])
