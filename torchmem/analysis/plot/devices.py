@@ -9,11 +9,7 @@ from typing import TYPE_CHECKING
 import torch
 
 from torchmem import _checks
-from torchmem.analysis.plot.axes import (
-    as_array,
-    axes_for,
-    prefixed,
-)
+from torchmem.analysis.plot.axes import as_array, axes_for, prefixed
 from torchmem.dynamics.pulses.sine import states_under_sine
 from torchmem.memristors import Memristor, SwitchingMemristor
 from torchmem.memristors.kinds import kind_of
@@ -27,32 +23,21 @@ def memductance_curve(memristor: Memristor | None = None, ax: Axes | None = None
     """W(φ), with the range that weights are mapped to."""
     law = checked_memristor(memristor)
     (floor, ceiling), working = law.reachable, law.working_range
+    y, y_unit = prefixed(ceiling, "S")
     if kind_of(law).holds:
-        return _against_state(law, ax)
-    ends = floor + 0.1 * (working[0] - floor), ceiling - 0.1 * (ceiling - working[1])
-    first, last = law.flux(torch.tensor(ends, dtype=torch.float64)).tolist()
-    margin = (last - first) / 10
-    flux = torch.linspace(first - margin, last + margin, 1001, dtype=torch.float64)
-    (x, x_unit), (y, y_unit) = prefixed(last - first, "V·s"), prefixed(ceiling, "S")
-    ax = axes_for(ax, f"flux φ ({x_unit})", f"memductance W ({y_unit})")
+        flux, x, x_label = torch.linspace(0, 1, 1001, dtype=torch.float64), 1.0, "state"
+    else:
+        ends = floor + 0.1 * (working[0] - floor), ceiling - 0.1 * (ceiling - working[1])
+        first, last = law.flux(torch.tensor(ends, dtype=torch.float64)).tolist()
+        margin = (last - first) / 10
+        flux = torch.linspace(first - margin, last + margin, 1001, dtype=torch.float64)
+        x, x_unit = prefixed(last - first, "V·s")
+        x_label = f"flux φ ({x_unit})"
+    ax = axes_for(ax, x_label, f"memductance W ({y_unit})")
     ax.plot(x * as_array(flux), y * as_array(law.memductance(flux)), label=type(law).__name__)
     ax.axhspan(y * working[0], y * working[1], color="0.9", zorder=0, label="working range")
-    if ceiling > 50 * floor:
+    if ceiling > 50 * floor and not kind_of(law).holds:
         ax.set_yscale("log")
-    ax.legend(loc="upper left")
-    return ax
-
-
-def _against_state(law: Memristor, ax: Axes | None) -> Axes:
-    state, (scale, unit) = (
-        torch.linspace(0, 1, 501, dtype=torch.float64),
-        prefixed(law.bounds[1], "S"),
-    )
-    ax = axes_for(ax, "state", f"memductance W ({unit})")
-    ax.plot(as_array(state), scale * as_array(law.memductance(state)), label=type(law).__name__)
-    ax.axhspan(
-        *(scale * end for end in law.working_range), color="0.9", zorder=0, label="working range"
-    )
     ax.legend(loc="upper left")
     return ax
 
