@@ -2,8 +2,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PEERS := .venv-peers
+OLDEST ?= .venv-oldest
 
-.PHONY: mnist figures study endurance retention learn test test-exhaustive lint bench accuracy
+.PHONY: mnist figures study endurance retention learn test test-exhaustive test-oldest lint bench accuracy
 
 mnist: .venv/.examples
 	$(BIN)/python -m examples.mnist $(ARGS)
@@ -19,6 +20,9 @@ test: .venv/.dev
 
 test-exhaustive: .venv/.dev
 	$(BIN)/python -m pytest -m exhaustive $(ARGS)
+
+test-oldest: $(OLDEST)/.installed
+	$(OLDEST)/bin/python -m pytest --without-extras $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -36,6 +40,12 @@ $(BIN)/python:
 
 .venv/.examples .venv/.dev: .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+# The oldest torch that the package claims, with no extras.
+$(OLDEST)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python -m pip install --quiet "torch==2.5.*" pytest pytest-xdist hypothesis --editable .
 	touch $@
 
 # Other simulators live in a folder that only the benchmark sees. They pin their own torch, hence

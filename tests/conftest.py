@@ -22,6 +22,30 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+EXTRAS = "matplotlib|mlxtend|pandas|pytorch_lightning|safetensors|torchvision|transformers"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--without-extras", action="store_true", help="skip what needs a missing one")
+
+
+def _skipping_extras(report, node):
+    missing = report.failed and re.search(f"No module named '({EXTRAS})'", str(report.longrepr))
+    if missing and node.config.getoption("without_extras"):
+        report.outcome, report.longrepr = "skipped", (str(node.path), 0, f"needs {missing[1]}")
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    return _skipping_extras((yield), collector)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    return _skipping_extras((yield), item)
+
+
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)

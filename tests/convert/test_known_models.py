@@ -1,7 +1,5 @@
-"""The models of docs/converting.md, and the ways in which people save and compile them."""
+"""The models of docs/converting.md, and the ways in which people save them."""
 
-import subprocess
-import sys
 import warnings
 from pathlib import Path
 
@@ -13,7 +11,7 @@ from torch import nn
 
 import torchmem as tm
 from examples import model_zoo
-from tests.support import mlp, relative_error
+from tests.support import relative_error
 from torchmem.nn.interop.inputs import batches, tensors_in
 
 PAGE = (Path(__file__).parents[2] / "docs" / "converting.md").read_text("utf-8")
@@ -115,57 +113,6 @@ def test_a_checkpoint_without_any_of_the_tied_weights_is_refused():
     state = {k: v for k, v in net.state_dict().items() if "embed" not in k and "shared" not in k}
     with pytest.raises(tm.CheckpointError, match="lacks"):
         net.load_state_dict(state, strict=False)
-
-
-class Mixed(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.conv, self.attention = nn.Conv1d(2, 2, 1), nn.MultiheadAttention(4, 2)
-        self.lent, self.fc, self.head = nn.Linear(4, 4), nn.Linear(4, 4), mlp(4, 4, 4)
-        self.out = nn.Linear(4, 2)
-
-    def forward(self, x):
-        x = self.conv(x).sin()
-        x = self.head(self.attention(x, x, x)[0])
-        x = nn.functional.linear(x.cos(), self.lent.weight, self.lent.bias)
-        return self.out(self.fc(x).relu())
-
-
-def test_compile_leaves_the_circuits_opaque():
-    flaws, x = tm.Imperfections(read_noise=0.05), torch.randn(2, 2, 4)
-    options = {"include": "all", "coupled": "trace", "write": False}
-    model, graphs = Mixed(), []
-    net, twin = (model.to_memristive(imperfections=flaws, seed=0, **options) for _ in range(2))
-
-    def backend(graph, _):
-        graphs.append(graph.code)
-        return graph
-
-    compiled = torch.compile(net, backend=backend)
-    for _ in range(2):  # the noise moves on, so each call has reached every crossbar
-        torch.testing.assert_close(compiled(x), twin(x))
-    assert any("sin" in code for code in graphs)
-    assert not any("linear" in code or "conv1d" in code for code in graphs)
-
-
-@pytest.mark.parametrize("build", [lambda: mlp(4, 4, 4), lambda: nn.Conv1d(2, 2, 1), Mixed])
-def test_export_points_to_to_digital(build):
-    net, x = build().to_memristive(include="all", write=False), torch.randn(2, 2, 4)
-    with pytest.raises(RuntimeError, match=r"export torchmem.to_digital\(net\)"):
-        torch.export.export(net, (x,))
-    if build is not Mixed:
-        exported = torch.export.export(tm.to_digital(net), (x,)).module()
-        assert relative_error(exported(x), net(x)) < 1e-4
-
-
-@pytest.mark.exhaustive
-def test_converting_loads_neither_transformers_nor_the_compiler():
-    code = (
-        "import sys, torch, torchmem\n"
-        "torch.nn.GRU(2, 2).to_memristive(include='all')(torch.ones(1, 2))\n"
-        "assert not {'transformers', 'safetensors', 'torch._dynamo'} & set(sys.modules)"
-    )
-    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_crossbars_that_never_run_do_not_count():

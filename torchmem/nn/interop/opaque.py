@@ -36,7 +36,8 @@ def opaque(function: Callable[P, R]) -> Callable[P, R]:
                 "a simulated circuit cannot be exported as a graph; export "
                 "torchmem.to_digital(net), an ordinary model with the weights that are on the chip"
             )
-        if torch.compiler.is_compiling() or "torch._dynamo" in sys.modules:
+        # A finaliser may come here while the compiler is only half imported.
+        if torch.compiler.is_compiling() or hasattr(sys.modules.get("torch._dynamo"), "disable"):
             return uncompiled(*args, **kwargs)
         return function(*args, **kwargs)
 
