@@ -12,6 +12,7 @@ _MODULES = {
     "convert.forward": "convert.to_chip",
     "memristors.fitting": "memristors.measured.fitting",
     "memristors.static": "memristors.drawn",
+    "memristors.measured.response": "memristors.measured.moves",
     "nn.buffers": "nn.state.buffers",
     "nn.callers": "nn.interop.callers",
     "nn.checkpoint": "nn.state.checkpoint",
@@ -39,6 +40,7 @@ _MODULES = {
 _NAMES = {
     "_tensors.Table": "_tensors.Interpolant",
     "memristors.static.StaticMemristor": "memristors.drawn.DrawnCell",
+    "memristors.measured.response.Response": "memristors.measured.moves.Branch",
     **{f"nn.{n}": f"chip.{n}" for n in ("age", "calibrate", "set_imperfections", "stream")},
     "nn.callers.AnnounceChildren": "nn.interop.hooks.OwnHook",
     "nn.shadow.Shadow": "nn.shadow.LentParameters",

@@ -55,6 +55,19 @@ def test_any_fit_is_a_law_that_can_be_written(name, noise, points, seed):
     assert relative_error(model.to_memristive(law)(x), model(x)) < 1e-3
 
 
+@pytest.mark.parametrize(
+    ("name", "points", "bounds"),
+    [
+        ("line", 40, (5e-07, 1.205985824e-05)),
+        ("exponential", 150, (8.572257487e-07, 5.907515256e-05)),
+        ("hp", 40, (9.22557487e-07, 7.678174595e-06)),
+    ],
+)
+def test_of_the_fits_that_are_alike_the_released_one_is_found(name, points, bounds):
+    flux, true, _ = sample(name, points=points)
+    assert tm.TabulatedMemristor(flux, true).bounds == pytest.approx(bounds, rel=1e-7, abs=0)
+
+
 @given(st.integers(0, 1000))
 def test_the_least_squares_solver_agrees_with_scipy(seed):
     random = np.random.default_rng(seed)

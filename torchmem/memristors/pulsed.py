@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
+import re
 from os import PathLike
 from typing import Any
 
@@ -11,21 +13,16 @@ import torch
 from torch import Tensor
 
 from torchmem import _checks
-from torchmem.memristors.measured.branches import (
-    DIRECTIONS,
-    Train,
-    described,
-    of_branch,
-    trains_of,
-)
-from torchmem.memristors.measured.curve_file import read_measurements
-from torchmem.memristors.measured.reading import Reading
-from torchmem.memristors.measured.response import Response, bernstein, fit_response
-from torchmem.memristors.measured.runs import Run, check, pair, run_of, stretched, vector
+from torchmem.memristors.base import Memristor, derived
+from torchmem.memristors.measured.branches import DIRECTIONS, described, of_branch, trains_of
+from torchmem.memristors.measured.choice import Reading
+from torchmem.memristors.measured.curve_file import read_runs
+from torchmem.memristors.measured.moves import Branch, bernstein, fit_branch
+from torchmem.memristors.measured.runs import Run, check_residual, pair, run_of, stretched, vector
+from torchmem.memristors.measured.text import naming
 from torchmem.memristors.measured.turns import stray_point
 from torchmem.memristors.switching import SwitchingMemristor, overrides
 
-_WORST_RESIDUAL = 0.15  # of the measured range
 _LEAST_COVERED = 0.5  # of the device's range, by each branch
 _IMPLAUSIBLE = 0.05  # S
 _USUAL_PULSES = {"pulse_voltages": (-2.0, 2.0), "pulse_widths": (1e-6, 1e-6)}
@@ -127,21 +124,13 @@ class PulsedMemristor(SwitchingMemristor):
         The keywords up to ``decimal`` are those of ``TabulatedMemristor.from_csv``, and apply to
         both files. docs/measurements.md has the details.
         """
-        reading = Reading(
-            columns=columns,
-            quantity=quantity,
-            unit=unit,
-            measured_at=measured_at,
-            normalised=conductance_range is not None,
-            layout=layout,
-            decimal=decimal,
-        )
+        how = Reading(columns, quantity, unit, measured_at, conductance_range, layout, decimal)
         paths = [potentiation] if depression is None else [potentiation, depression]
         for name, path in zip(_BRANCHES, paths, strict=False):
             if not isinstance(path, str | bytes | PathLike):  # open would take 1 for a descriptor
                 raise TypeError(f"{name} must be the path of one file, got {path!r}")
-        files = [_read(path, reading) for path in paths]
-        try:
+        files = [_read(path, how) for path in paths]
+        with naming(*paths):
             runs = stretched([run for file in files for run in file], conductance_range)
             branches = runs[: len(files[0])], runs[len(files[0]) :]
             return cls(
@@ -152,8 +141,6 @@ class PulsedMemristor(SwitchingMemristor):
                 read_voltage=read_voltage,
                 write_voltage=write_voltage,
             )
-        except ValueError as error:
-            raise ValueError(f"{' and '.join(map(str, paths))}: {error}") from None
 
     def rate(self, state: Tensor, voltage: Tensor) -> Tensor:
         def side(index: int, beyond: Tensor) -> Tensor:
@@ -205,6 +192,23 @@ class PulsedMemristor(SwitchingMemristor):
         )
 
 
+def stored_fit(law: Memristor, name: str, behaviour: list[float] | None) -> Memristor | None:
+    """``law`` with a checkpoint's bounds, if that is of like trains under the same pulses.
+
+    Where an optimiser stops depends on its version. The bounds alone decide what a state conducts.
+    """
+    if not (behaviour and isinstance(law, PulsedMemristor)):
+        return None
+    bounds = behaviour[2], behaviour[3]
+    ours, theirs = (re.sub(r"^\w+|\S+ to .*%", "", text) for text in (repr(law), name))
+    near = np.allclose(bounds, law.bounds, rtol=0, atol=0.05 * np.ptp(law.bounds))
+    if ours != theirs or not near or overrides(law, PulsedMemristor, "memductance"):
+        return None
+    other = copy.copy(law)
+    other.bounds = bounds
+    return derived(law, bounds, lambda: other)  # one for all layers
+
+
 def _both_signs(name: str, value: Any, sign: int) -> tuple[float, float]:
     """(negative, positive), of which the first must have this sign."""
     if np.ndim(value) == 0:
@@ -217,30 +221,21 @@ def _both_signs(name: str, value: Any, sign: int) -> tuple[float, float]:
 
 
 def _read(path: str | PathLike[str], reading: Reading) -> list[Run]:
-    try:
-        found = read_measurements(path, reading, by_pulse=True)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-    if found.by_flux:
-        raise ValueError(
-            f"{path}: the file gives fluxes, and a PulsedMemristor needs pulses; if each row is "
-            "one pulse, name the measurement alone, as in columns={'conductance': 1}"
-        )
-    return found.runs
-
-
-def _trains(runs: list[Run]) -> list[Train]:
-    for run in runs:
-        check(run)
-    return [train for run in runs for train in trains_of(run)]
+    with naming(path):
+        runs, by_flux = read_runs(path, reading, by_pulse=True)
+        if by_flux:
+            raise ValueError(
+                "the file gives fluxes, and a PulsedMemristor needs pulses; if each row is one "
+                "pulse, name the measurement alone, as in columns={'conductance': 1}"
+            )
+    return runs
 
 
 def _both_branches(runs: list[Run]) -> tuple[list[Run], list[Run]]:
-    trains = _trains(runs)
+    trains = trains_of(runs)
     if len({train.direction for train in trains}) == 1:
         raise ValueError(f"{described(trains)}; pass the other branch's file too")
-    rising, falling = ([t.run for t in of_branch(trains, branch)] for branch in DIRECTIONS)
-    return rising, falling
+    return of_branch(trains, "rising"), of_branch(trains, "falling")
 
 
 def _runs(name: str, trains: Any) -> list[Run]:
@@ -259,28 +254,20 @@ def _runs(name: str, trains: Any) -> list[Run]:
     return runs
 
 
-def _fitted(name: str, runs: list[Run]) -> Response:
-    trains, branch = _trains(runs), _BRANCHES[name]
+def _fitted(name: str, runs: list[Run]) -> Branch:
+    trains, branch = trains_of(runs), _BRANCHES[name]
     if wrong := [train for train in trains if train.direction != DIRECTIONS[branch]]:
         raise ValueError(f"every train of {name} must be {branch}, but {described(wrong)}")
-    for train in trains:
-        values = train.run.values[:: train.direction]
-        if (at := stray_point(values)) is not None:
-            place = train.run.part(slice(None, None, train.direction)).place(at)
-            raise ValueError(
-                f"in {name}, {place} lies far from its neighbours; remove it if it is a fault"
-            )
-    response = fit_response(trains)
-    share = response.residual / np.ptp(np.concatenate([train.run.values for train in trains]))
-    if share > _WORST_RESIDUAL:
-        raise ValueError(
-            f"the points of {name} are no single {branch} curve: the best one misses them by "
-            f"{share:.0%} of their range. If they are trains of unlike devices, give those of one"
-        )
-    return response
+    for train in (each.part(slice(None, None, each.direction)) for each in trains):
+        if (at := stray_point(train.values)) is not None:
+            place = f"in {name}, {train.place(at)}"
+            raise ValueError(f"{place} lies far from its neighbours; remove it if it is a fault")
+    fit, values = fit_branch(trains), np.concatenate([train.values for train in trains])
+    check_residual(fit.residual, values, f"the points of {name}", branch)
+    return fit
 
 
-def _bounds(rising: Response, falling: Response) -> tuple[float, float]:
+def _bounds(rising: Branch, falling: Branch) -> tuple[float, float]:
     lows, highs = zip(rising.span, falling.span, strict=True)
     spans = ", and ".join(
         f"{name} covers {low:.3g} to {high:.3g} S"

@@ -41,15 +41,12 @@ class Response:
 
 def responses(law: SwitchingMemristor, device: torch.device) -> tuple[Response, Response] | None:
     """Falling and rising; or None if the rate, or the current, is no such product."""
-    found: list[tuple[Response, Response]] = derived(
-        law, ("responses", device), lambda: _responses(law, device)
-    )
-    return found[0] if found else None
+    return derived(law, ("responses", device), lambda: _responses(law, device))
 
 
-def _responses(law: SwitchingMemristor, device: torch.device) -> list[tuple[Response, Response]]:
+def _responses(law: SwitchingMemristor, device: torch.device) -> tuple[Response, Response] | None:
     if len(switching_survey(law).states) != 1:
-        return []
+        return None
     turn = torch.linspace(0, math.pi, _CELLS + 1, dtype=torch.float64, device=device)
     states = (1 - turn.cos()) / 2  # dense at the ends, where a window function vanishes
     between, sides = (states[1:] + states[:-1]) / 2, []
@@ -59,19 +56,14 @@ def _responses(law: SwitchingMemristor, device: torch.device) -> list[tuple[Resp
             law, states[_CELLS // 2], voltages
         )
         if not ((paces > 0).all() and paces.allclose(paces[:, :1], rtol=1e-9, atol=0)):
-            return []
+            return None
         steps = states.diff() / paces[:, 0]
         positions, sums = (
             torch.cat([states[:1], terms.cumsum(0)])
             for terms in (steps, steps * law.memductance(between))
         )
         if positions[-1] > 1e4:  # a window so deep that positions would lose their digits
-            return []
-        sides.append(
-            Response(
-                Interpolant(states, positions),
-                Interpolant(positions, states),
-                Interpolant(states, sums),
-            )
-        )
-    return [(sides[0], sides[1])]
+            return None
+        pairs = (states, positions), (positions, states), (states, sums)
+        sides.append(Response(*(Interpolant(*pair) for pair in pairs)))
+    return sides[0], sides[1]

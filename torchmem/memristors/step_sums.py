@@ -1,14 +1,16 @@
-"""Evaluating a sum of logistic steps. A curve without noise is fitted with dozens of them."""
+"""A sum of logistic steps. A curve without noise is fitted with dozens of them."""
 
 from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchmem.memristors.measured.fitting import Steps
+from torchmem.memristors.measured.runs import Array
 
 _FEW_STEPS, _MANY_STEPS = 4, 12
 _BLOCK = 1 << 16  # values that stay in the cache
@@ -17,20 +19,35 @@ _PER_WIDTH = 64  # cells across the narrowest step; a cubic then errs by 2e-11 o
 _MOST_CELLS = 1 << 18
 
 
-def sum_of(steps: Steps, flux: Tensor) -> Tensor:
-    if len(steps.heights) <= _FEW_STEPS or not flux.numel() or flux.requires_grad:
-        return _one_by_one(steps, flux)
-    worth_it = len(steps.heights) >= _MANY_STEPS and flux.numel() >= _MANY_VALUES
-    if worth_it and flux.dtype == torch.float64 and (cubics := _cubics(steps, flux.device)):
-        return cubics(flux)
-    return _all_at_once(steps, flux)
+@dataclass(frozen=True)
+class Steps:
+    """floor + Σ height·sigmoid((φ − centre) / width)."""
 
+    floor: float
+    heights: tuple[float, ...]
+    centres: tuple[float, ...]
+    widths: tuple[float, ...]
 
-def _one_by_one(steps: Steps, flux: Tensor) -> Tensor:
-    total = torch.full_like(flux, steps.floor)
-    for height, centre, width in zip(steps.heights, steps.centres, steps.widths, strict=True):
-        total.add_((flux - centre).div_(width).sigmoid_(), alpha=height)
-    return total
+    @property
+    def ceiling(self) -> float:
+        return self.floor + math.fsum(self.heights)
+
+    def each(self) -> Iterator[tuple[float, float, float]]:
+        return zip(self.heights, self.centres, self.widths, strict=True)
+
+    def at(self, flux: Array) -> Array:
+        return _all_at_once(self, torch.from_numpy(flux)).numpy()
+
+    def __call__(self, flux: Tensor) -> Tensor:
+        if len(self.heights) > _FEW_STEPS and flux.numel() and not flux.requires_grad:
+            worth_it = len(self.heights) >= _MANY_STEPS and flux.numel() >= _MANY_VALUES
+            if worth_it and flux.dtype == torch.float64 and (cubics := _cubics(self, flux.device)):
+                return cubics(flux)
+            return _all_at_once(self, flux)
+        total = torch.full_like(flux, self.floor)
+        for height, centre, width in self.each():
+            total.add_((flux - centre).div_(width).sigmoid_(), alpha=height)
+        return total
 
 
 def _all_at_once(steps: Steps, flux: Tensor) -> Tensor:
@@ -48,7 +65,7 @@ class _Cubics:
         self._steps, self._cells = steps, len(grid) - 1
         self._first, self._spacing = float(grid[0]), float(grid[-1] - grid[0]) / self._cells
         values, slopes = _all_at_once(steps, grid), torch.zeros_like(grid)
-        for height, centre, width in zip(steps.heights, steps.centres, steps.widths, strict=True):
+        for height, centre, width in steps.each():
             share = ((grid - centre) / width).sigmoid()
             slopes.addcmul_(share, 1 - share, value=height * self._spacing / width)
         rise, left, right = values.diff(), slopes[:-1], slopes[1:]

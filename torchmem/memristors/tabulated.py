@@ -14,14 +14,13 @@ from torch import Tensor
 from torchmem import _checks
 from torchmem.memristors.base import Memristor, middle_half
 from torchmem.memristors.measured.branches import DIRECTIONS, LEAST_TREND, one_branch, trend
-from torchmem.memristors.measured.curve_file import read_measurements
-from torchmem.memristors.measured.fitting import Steps, fit_steps, trusted_steps
-from torchmem.memristors.measured.reading import Reading
-from torchmem.memristors.measured.runs import Array, check, run_of, stretched, vector
+from torchmem.memristors.measured.choice import Reading
+from torchmem.memristors.measured.curve_file import read_runs
+from torchmem.memristors.measured.fitting import fit_steps, trusted_steps
+from torchmem.memristors.measured.runs import Array, check_residual, run_of, stretched, vector
+from torchmem.memristors.measured.text import naming
 from torchmem.memristors.measured.turns import stray_point
-from torchmem.memristors.step_sums import sum_of
-
-_WORST_RESIDUAL = 0.15  # of the measured range; beyond it, the points are no single rising curve
+from torchmem.memristors.step_sums import Steps
 
 
 class TabulatedMemristor(Memristor):
@@ -66,7 +65,6 @@ class TabulatedMemristor(Memristor):
         self.write_voltage = _checks.positive("write_voltage", write_voltage)
         axis, step = _axis(flux, pulses, flux_per_pulse)
         run = run_of(axis, vector("conductance", conductance))
-        check(run)
         self._given = axis * step, run.values
         axis, values = one_branch([run], branch)
         if branch is not None:
@@ -74,12 +72,7 @@ class TabulatedMemristor(Memristor):
         fluxes, values = _sorted(axis * step, values)
         _check_rise(fluxes, values)
         self._adopt(trusted_steps(fluxes, values), fluxes, values)
-        if self.residual > _WORST_RESIDUAL * np.ptp(values):
-            raise ValueError(
-                f"the points are no single rising curve: the best one misses them by "
-                f"{self.residual / np.ptp(values):.0%} of their range. If they hold a rising and a "
-                "falling branch, give one branch; if they hold unlike trains, give one train"
-            )
+        check_residual(self.residual, values, "the points", "rising")
 
     def _adopt(self, steps: Steps, fluxes: Array, values: Array) -> None:
         self.points, self._points, self._steps = (fluxes, values), len(fluxes), steps
@@ -125,38 +118,26 @@ class TabulatedMemristor(Memristor):
             layout: ``"rows"`` or ``"columns"``: what a train is in the file.
             decimal: ``"."`` or ``","``.
         """
-        try:
-            reading = Reading(
-                columns=columns,
-                quantity=quantity,
-                unit=unit,
-                measured_at=measured_at,
-                normalised=conductance_range is not None,
-                layout=layout,
-                decimal=decimal,
-            )
-            found = read_measurements(path, reading, by_pulse=flux_per_pulse is not None)
-            runs = stretched(found.runs, conductance_range)
-            for run in runs:
-                check(run)
+        with naming(path):
+            how = Reading(columns, quantity, unit, measured_at, conductance_range, layout, decimal)
+            runs, by_flux = read_runs(path, how, by_pulse=flux_per_pulse is not None)
+            runs = stretched(runs, conductance_range)
             axis, values = one_branch(runs, branch)
             law = cls(
-                axis if found.by_flux else None,
+                axis if by_flux else None,
                 values,
-                pulses=None if found.by_flux else axis,
+                pulses=None if by_flux else axis,
                 flux_per_pulse=flux_per_pulse,
                 read_voltage=read_voltage,
                 write_voltage=write_voltage,
                 **({} if branch is None else {"branch": branch}),  # a subclass may not know it
             )
-        except ValueError as error:
-            raise ValueError(f"{path}: {error}") from None
         if branch is not None and len(runs) == 1:
             law._given = runs[0].axis * float(flux_per_pulse or 1), runs[0].values
         return law
 
     def memductance(self, flux: Tensor) -> Tensor:
-        return sum_of(self._steps, flux)
+        return self._steps(flux)
 
     @property
     def working_range(self) -> tuple[float, float]:
@@ -171,14 +152,11 @@ class TabulatedMemristor(Memristor):
         return self._flux_scale
 
     def spice(self, flux: str) -> str:
-        steps = self._steps
         terms = (
             f"{height / 2!r}*(1 + tanh(({flux} - ({centre!r}))/{2 * width!r}))"
-            for height, centre, width in zip(
-                steps.heights, steps.centres, steps.widths, strict=True
-            )
+            for height, centre, width in self._steps.each()
         )
-        return " + ".join([repr(steps.floor), *terms])
+        return " + ".join([repr(self._steps.floor), *terms])
 
     def __repr__(self) -> str:
         low, high = self._measured

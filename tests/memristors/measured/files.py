@@ -5,15 +5,15 @@ from itertools import zip_longest
 import numpy as np
 
 from tests.support import FIXTURES
-from torchmem.memristors.measured.curve_file import read_measurements
-from torchmem.memristors.measured.reading import Reading
+from torchmem.memristors.measured.choice import Reading
+from torchmem.memristors.measured.curve_file import read_runs
 
 CURVES = FIXTURES / "curves"
 
 
 def read(path, **keywords):
     """Each run's axis and conductances, as lists."""
-    runs = read_measurements(path, Reading(**keywords), by_pulse=False).runs
+    runs, _ = read_runs(path, Reading(**keywords), by_pulse=False)
     return [(run.axis.tolist(), run.values.tolist()) for run in runs]
 
 

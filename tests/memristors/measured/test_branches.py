@@ -15,7 +15,7 @@ def run(values, pulses=None):
 
 
 def directions(values, pulses=None):
-    return [train.direction for train in trains_of(run(values, pulses))]
+    return [train.direction for train in trains_of([run(values, pulses)])]
 
 
 @given(st.floats(-6, 6), st.integers(8, 500), st.floats(0, 0.08), st.integers(0, 999))

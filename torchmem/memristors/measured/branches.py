@@ -2,28 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
 from torchmem import _checks
-from torchmem.memristors.measured.runs import FEWEST_POINTS, Array, Run
+from torchmem.memristors.measured.runs import FEWEST_POINTS, Array, Run, check
 from torchmem.memristors.measured.turns import LEAST_SWING, turning_points, without_spikes
 
 DIRECTIONS = {"rising": 1, "falling": -1}
 LEAST_TREND = 0.3  # a correlation with the pulse number
 
 _MOST_NAMED = 3
-
-
-@dataclass(frozen=True)
-class Train:
-    """Points in the order of their axis. ``direction`` is 1, −1, or 0 for no clear trend."""
-
-    run: Run
-    direction: int
-    cut: bool = False  # out of a run that turns
 
 
 def trend(values: Array) -> float:
@@ -43,21 +34,27 @@ def levels(run: Run) -> tuple[Array, Array]:
     return axis, (values[first + counts // 2] + values[first + (counts - 1) // 2]) / 2
 
 
-def trains_of(run: Run) -> list[Train]:
-    sweeps = _sweeps(run)
+def trains_of(runs: list[Run]) -> list[Run]:
+    """The runs' trains, each in the order of its axis and with its direction."""
+    for run in runs:
+        check(run)
+    return [train for run in runs for train in _trains(run)]
+
+
+def _trains(run: Run) -> list[Run]:
     whole = np.ptp(without_spikes(run.values))
     trains = []
-    for sweep in sweeps:
+    for sweep in _sweeps(run):
         axis, values = levels(sweep)
         if turns := turning_points(values, whole):
             for first, last in pairwise([0, *turns, len(axis) - 1]):
                 if last - first + 1 >= FEWEST_POINTS:  # fewer are the jump back to the start
                     part = sweep.part((sweep.axis >= axis[first]) & (sweep.axis <= axis[last]))
-                    part = replace(part, axis=part.axis - axis[first])
-                    trains.append(Train(part, 1 if values[last] > values[first] else -1, True))
+                    own, sign = part.axis - axis[first], 1 if values[last] > values[first] else -1
+                    trains.append(replace(part, axis=own, direction=sign, cut=True))
         else:
             clear = abs(trend(values)) >= LEAST_TREND and np.ptp(values) >= LEAST_SWING * whole
-            trains.append(Train(sweep, int(np.sign(trend(values))) * bool(clear)))
+            trains.append(replace(sweep, direction=int(np.sign(trend(values))) * bool(clear)))
     return trains
 
 
@@ -71,18 +68,18 @@ def _sweeps(run: Run) -> list[Run]:
     return [run.part(np.argsort(run.axis, kind="stable"))]
 
 
-def described(trains: list[Train]) -> str:
+def described(trains: list[Run]) -> str:
     """The branches and their places, in the order in which they come."""
     words = {1: "rise", -1: "fall", 0: "neither rise nor fall"}
     parts = []
     for direction in dict.fromkeys(train.direction for train in trains):
-        places = [train.run.extent() for train in trains if train.direction == direction]
+        places = [train.extent() for train in trains if train.direction == direction]
         more = f" and {len(places) - _MOST_NAMED} more trains" * (len(places) > _MOST_NAMED)
         parts.append(f"{words[direction]} in {', '.join(places[:_MOST_NAMED])}{more}")
     return "the points " + ", and ".join(parts)
 
 
-def of_branch(trains: list[Train], branch: str) -> list[Train]:
+def of_branch(trains: list[Run], branch: str) -> list[Run]:
     if flat := [train for train in trains if not train.direction]:
         raise ValueError(f"{described(flat)}; leave them out, in a file with columns=")
     if found := [train for train in trains if train.direction == DIRECTIONS[branch]]:
@@ -92,7 +89,7 @@ def of_branch(trains: list[Train], branch: str) -> list[Train]:
 
 def one_branch(runs: list[Run], branch: str | None) -> tuple[Array, Array]:
     """The axis and values of all trains of the branch, which may go unnamed if it is alone."""
-    trains = [train for run in runs for train in trains_of(run)]
+    trains = trains_of(runs)
     directions = {train.direction for train in trains}
     if branch is not None:
         _checks.one_of("branch", branch, DIRECTIONS)
@@ -105,17 +102,17 @@ def one_branch(runs: list[Run], branch: str | None) -> tuple[Array, Array]:
     if len(runs) == 1 and not opposed and not any(train.cut for train in trains):
         return runs[0].axis, runs[0].values
     chosen = of_branch(trains, branch or ("falling" if -1 in directions else "rising"))
-    return np.concatenate(aligned(chosen)), np.concatenate([t.run.values for t in chosen])
+    return np.concatenate(aligned(chosen)), np.concatenate([t.values for t in chosen])
 
 
-def aligned(trains: list[Train]) -> list[Array]:
+def aligned(trains: list[Run]) -> list[Array]:
     """The trains' axes, with those that start elsewhere on the curve moved to their place."""
-    widest = max(trains, key=lambda train: np.ptp(without_spikes(train.run.values)))
-    curve, axis = np.sort(widest.direction * widest.run.values), widest.run.axis
+    widest = max(trains, key=lambda train: np.ptp(without_spikes(train.values)))
+    curve, axis = np.sort(widest.direction * widest.values), widest.axis
     margin = np.ptp(curve) / 10  # near a flat end, a value says little about the pulse number
     axes = []
     for train in trains:
-        values, own = train.direction * train.run.values, train.run.axis
+        values, own = train.direction * train.values, train.axis
         inner = (values > curve[0] + margin) & (values < curve[-1] - margin)
         shift = 0.0
         if inner.any() and train is not widest:

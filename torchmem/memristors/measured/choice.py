@@ -2,22 +2,81 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from torchmem import _checks
-from torchmem.memristors.measured import units
-from torchmem.memristors.measured.columns import Column
-from torchmem.memristors.measured.notation import is_gap, is_number, roughly
-from torchmem.memristors.measured.reading import Reading
+from torchmem.memristors.measured.columns import (
+    AXES,
+    MEASURED,
+    UNITS,
+    Column,
+    bare,
+    condition_in,
+    measured_in,
+)
 from torchmem.memristors.measured.runs import FEWEST_POINTS, Array
 from torchmem.memristors.measured.table import Table
 
 _BY_ROLE = "columns={'pulse': …, 'conductance': …}, or 'flux', 'resistance' or 'current'"
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The keywords of ``from_csv``, which ``TabulatedMemristor.from_csv`` describes."""
+
+    columns: Any = None
+    quantity: str | None = None
+    unit: str | None = None
+    measured_at: float | None = None
+    conductance_range: Any = None
+    layout: str | None = None
+    decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.', ',' or None, got {self.decimal!r}")
+        if self.layout is not None:
+            _checks.one_of("layout", self.layout, ("rows", "columns"))
+        if self.quantity is not None:
+            _checks.one_of("quantity", self.quantity, MEASURED)
+        if self.unit is not None and not measured_in(bare(str(self.unit))):
+            known = "; ".join(UNITS[quantity] for quantity in MEASURED)
+            raise ValueError(f"unit must be one of {known}; got {self.unit!r}")
+        volts = self.measured_at
+        if volts is not None and not 0 < abs(_checks.number("measured_at", volts)) < math.inf:
+            raise ValueError(f"measured_at must be a finite voltage other than 0, got {volts}")
+        if self.normalised and (self.unit or volts):
+            raise ValueError(
+                "conductance_range is for numbers without a unit, so it cannot go with unit or "
+                "measured_at"
+            )
+        if len(set(self._claims().values())) > 1:
+            said = ", but ".join(f"{who} means a {what}" for who, what in self._claims().items())
+            raise ValueError(said)
+
+    def _claims(self) -> dict[str, str]:
+        claims = {
+            f"quantity={self.quantity!r}": self.quantity,
+            f"unit={self.unit!r}": measured_in(bare(self.unit or "")),
+            "measured_at": None if self.measured_at is None else "current",
+            "conductance_range": "conductance" if self.normalised else None,
+        }
+        return {who: what for who, what in claims.items() if what}
+
+    @property
+    def normalised(self) -> bool:
+        return self.conductance_range is not None
+
+    @property
+    def stated(self) -> str | None:
+        """The quantity that the keywords name or imply."""
+        return next(iter(self._claims().values()), None)
 
 
 class Choice:
@@ -28,7 +87,6 @@ class Choice:
 
     def __init__(self, table: Table, reading: Reading, by_pulse: bool) -> None:
         self.table, self.reading, self.by_pulse = table, reading, by_pulse
-        self._numbers: dict[int, Array] = {}
 
     def pairs(self) -> list[tuple[Column | None, Column]]:
         """Each column of measurements, after its axis. Without one, a row is a pulse."""
@@ -54,7 +112,7 @@ class Choice:
         if self.reading.columns is not None or len(measured) < 2:
             return []
         taken = {column.position for pair in pairs for column in pair if column}
-        others = [c for c in self._numeric() if c.position not in taken and not c.quantity]
+        others = [c for c in self.table.numeric if c.position not in taken and not c.quantity]
         return [
             column
             for column in others
@@ -85,18 +143,18 @@ class Choice:
         axes: list[Column] = []
         measured: list[Column] = []
         for role, wanted in roles.items():
-            _checks.one_of("a key of columns", role, (*units.AXES, *units.MEASURED))
+            _checks.one_of("a key of columns", role, (*AXES, *MEASURED))
             for column in self._find(wanted):
                 # What follows a name that is not understood is no unit of a count.
                 unit = "" if role == "pulse" and column.quantity != role else column.unit
                 chosen = replace(column, quantity=role, unit=unit)
-                (axes if role in units.AXES else measured).append(chosen)
-        if not measured or set(units.AXES) <= roles.keys():
+                (axes if role in AXES else measured).append(chosen)
+        if not measured or set(AXES) <= roles.keys():
             raise self.table.question(f"name one axis at most, and a measurement: {_BY_ROLE}")
         return axes, measured
 
     def _listed(self, chosen: list[Column]) -> tuple[list[Column], list[Column]]:
-        axes = [column for column in chosen if column.quantity in units.AXES]
+        axes = [column for column in chosen if column.quantity in AXES]
         counters = [column for column in chosen if self._is_counter(column)]
         if not axes and len(counters) == 1 < len(chosen):
             axes = [replace(counters[0], quantity="pulse", unit="")]
@@ -112,10 +170,10 @@ class Choice:
 
     def _named(self) -> list[Column]:
         """The columns whose names announce a measurement."""
-        for quantity in [self.reading.stated] if self.reading.stated else units.MEASURED:
+        for quantity in [self.reading.stated] if self.reading.stated else MEASURED:
             found = [column for column in self.table.columns if column.quantity == quantity]
             # A lone i is as often an index as a current.
-            found = [c for c in found if c.name != "i" or not _counts(self._values(c))]
+            found = [c for c in found if c.name != "i" or not _counts(self.table.roughly(c))]
             found = [column for column in found if column.plain] or found
             # Trains differ in a number or a branch, and perhaps in their units.
             kinds = {(re.split(r"\W", c.stem)[0], bool(c.unit), c.has_known_unit) for c in found}
@@ -127,7 +185,7 @@ class Choice:
 
     def _unnamed(self) -> list[Column]:
         """All columns of numbers, if they can only be trains of one device."""
-        numeric = [c for c in self._numeric() if c.quantity not in units.AXES]
+        numeric = [c for c in self.table.numeric if c.quantity not in AXES]
         counters = [column for column in numeric if self._is_counter(column)]
         found = [c for c in numeric if c not in counters] if len(counters) == 1 else numeric
         if len(found) == 1 or (
@@ -144,22 +202,24 @@ class Choice:
         taken = [column.position for column in measured]
         others = [column for column in self.table.columns if column.position not in taken]
         for plain in (True, False):
-            for quantity in units.AXES if self.by_pulse else reversed(units.AXES):
+            for quantity in AXES if self.by_pulse else reversed(AXES):
                 found = [c for c in others if c.quantity == quantity and (c.plain or not plain)]
                 if found:
                     return found
-        others = [c for c in self._numeric() if c.position not in taken and c.quantity is None]
+        others = [c for c in self.table.numeric if c.position not in taken and c.quantity is None]
         counters = [column for column in others if self._is_counter(column)]
-        for column in counters:
-            if np.diff(np.unique(self._values(column)))[0] == 1 and len(counters) == 1:
+        for column in counters if len(counters) == 1 else []:
+            timed = condition_in(column) == "time" and self.reading.columns is None
+            if np.diff(np.unique(self.table.roughly(column)))[0] == 1 and not timed:
                 return [replace(column, quantity="pulse", unit="")]
         # Were such a column the axis, counting rows would stretch or reverse the curve.
         if self.reading.columns is None:
-            counters += [column for column in others if _is_monotone(self._values(column))]
+            counters += [column for column in others if _is_monotone(self.table.roughly(column))]
         if counters:
+            log = "this seems to be a retention log, but " * (condition_in(counters[0]) == "time")
             raise self.table.question(
-                f"{self.table.kind} {counters[0].label} may count the pulses. If it does, pass "
-                f"{_BY_ROLE}; if each value is one pulse, leave 'pulse' out of that"
+                f"{log}{self.table.kind} {counters[0].label} may count the pulses. If it does, "
+                f"pass {_BY_ROLE}; if each value is one pulse, leave 'pulse' out of that"
             )
         return []
 
@@ -167,25 +227,12 @@ class Choice:
         listed = " and ".join(column.label for column in columns[:3])
         return self.table.question(f"{listed} could each be {role}; pass {remedy}")
 
-    def _numeric(self) -> list[Column]:
-        columns = zip(self.table.columns, self.table.cells, strict=True)
-        return [
-            column
-            for column, cells in columns
-            if 2 * sum(is_number(text) for _, text in cells) > sum(not is_gap(t) for _, t in cells)
-        ]
-
-    def _values(self, column: Column) -> Array:
-        if (at := column.position) not in self._numbers:
-            self._numbers[at] = np.array(roughly(self.table.cells[at], self.reading.decimal))
-        return self._numbers[at]
-
     def _is_counter(self, column: Column) -> bool:
-        return column.quantity is None and not column.unit and _counts(self._values(column))
+        return column.quantity is None and not column.unit and _counts(self.table.roughly(column))
 
     def _overlap(self, columns: list[Column], share: float) -> bool:
         """Whether the values common to all make up more than this share of the usual range."""
-        values = [self._values(column) for column in columns]
+        values = [self.table.roughly(column) for column in columns]
         if not all(map(len, values)):
             return False
         lows, highs = np.array([(each.min(), each.max()) for each in values]).T

@@ -5,7 +5,27 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass, replace
 
-from torchmem.memristors.measured import units
+MEASURED = ("conductance", "resistance", "current")  # of several in a file, the first is taken
+AXES = ("pulse", "flux")
+UNITS = {
+    "conductance": "S, mS, µS, nS or pS",
+    "resistance": "Ω, kΩ, MΩ or GΩ (or ohm, kohm, …)",
+    "current": "A, mA, µA, nA or pA",
+    "flux": "V·s, mV·s, V·µs or Wb",
+    "pulse": "none",
+}
+
+_UNIT_PATTERNS = {  # the group is the prefix
+    "conductance": (r"(\w*)siemens", r"(\w*)s"),
+    "resistance": (r"(\w*)(?:ω|ohms?)",),
+    "current": (r"(\w*?)(?:a|amps?|amperes?)",),
+    "flux": (r"(\w*)(?:vs|wb|webers?|voltseconds?|vsec)", r"v(\w)s"),
+    "pulse": (r"()(?:au|1|count)",),
+}
+# Letter case is not trusted. No memristor has megasiemens or milliohms, which decides what M is.
+_SMALL = {"": 0, "m": -3, "milli": -3, "u": -6, "μ": -6, "micro": -6, "n": -9, "nano": -9}
+_SMALL |= {"p": -12, "pico": -12}
+_LARGE = {"": 0, "k": 3, "kilo": 3, "m": 6, "meg": 6, "mega": 6, "g": 9, "giga": 9}
 
 _NAMES = {
     "conductance": r"conductance|memductance|cond|g|w",
@@ -14,6 +34,11 @@ _NAMES = {
     "resistance": r"resistance|memristance|res|r",
     "current": r"current|curr|i",
 }
+_CONDITIONS = {
+    "voltage": r"(?:applied |bias |sweep )?(?:voltage|volts?|bias|v|u)",
+    "time": r"(?:elapsed |retention )?(?:time|age|seconds|t(?= ?[(\[/]?m?s))",
+}
+_REST = r" ?\d*(?: ?[(\[/ ].*)?"
 _ADJECTIVES = r"(?:(?:mean|average|avg|measured|device|read|cumulative|total|applied) )*"
 _OTHER_QUANTITY = r"\b(width|length|duration|amplitude|voltage|time|std|sd|error|err|per|step)\b"
 
@@ -52,7 +77,7 @@ class Column:
 
     @property
     def has_known_unit(self) -> bool:
-        return self.quantity is not None and units.exponent(self.quantity, self.unit) is not None
+        return self.quantity is not None and exponent(self.quantity, self.unit) is not None
 
 
 def column_named(name: str, position: int) -> Column:
@@ -65,11 +90,11 @@ def column_named(name: str, position: int) -> Column:
     plain, decorated = _parse(unknown, text), _parse(unknown, stem)
     if plain and (plain.has_known_unit or not decorated or not decorated.has_known_unit):
         return replace(plain, plain=True)
-    if decorated and (decorated.has_known_unit or decorated.quantity in units.MEASURED):
+    if decorated and (decorated.has_known_unit or decorated.quantity in MEASURED):
         return replace(decorated, plain=plain is not None)
     # "LTP (µS)" names a train, and leaves the quantity to its unit. "cycle (s)" may be a time.
-    if re.search(rf"\b(?:{_TRAIN})", text) and (unit := units.bare(stem)) != "s":
-        return replace(unknown, quantity=units.measured_in(unit) if unit == unknown.unit else None)
+    if re.search(rf"\b(?:{_TRAIN})", text) and (unit := bare(stem)) != "s":
+        return replace(unknown, quantity=measured_in(unit) if unit == unknown.unit else None)
     return unknown
 
 
@@ -78,22 +103,28 @@ def _parse(column: Column, text: str) -> Column | None:
         # The name, perhaps its symbol as in "conductance G", and then a unit.
         names = rf"{_ADJECTIVES}(?:{pattern})(?:[ ,]+(?:{pattern}))?"
         if match := re.fullmatch(rf"{names}(?![^\W\d_])(.*)", text):
-            return replace(column, quantity=quantity, unit=units.bare(match[1]))
+            return replace(column, quantity=quantity, unit=bare(match[1]))
     return None
 
 
 def _unit_in(text: str) -> str:
     """The unit of a name that is otherwise not understood."""
     if match := re.search(r"[(\[]([^(\[]*)[)\]]$", text):
-        return units.bare(match[1])
-    last = units.bare(re.split("[ /]", text)[-1]) if re.search("[ /]", text) else ""
-    return last if units.measured_in(last) else ""
+        return bare(match[1])
+    last = bare(re.split("[ /]", text)[-1]) if re.search("[ /]", text) else ""
+    return last if measured_in(last) else ""
 
 
 def volts_in(name: str) -> float | None:
     """The size of the voltage in a name such as "I @ 0.2 V"."""
     match = re.search(r"(?<![\w.,])(\d+(?:[.,]\d+)?) ?(m?)v\b", _words(name))
     return float(match[1].replace(",", ".")) / (1000 if match[2] else 1) if match else None
+
+
+def condition_in(column: Column) -> str | None:
+    """Whether its name is that of a ``"voltage"`` or of a ``"time"``."""
+    text = _words(column.name)
+    return next((q for q, name in _CONDITIONS.items() if re.fullmatch(name + _REST, text)), None)
 
 
 def read_voltage_unit(name: str) -> float | None:
@@ -108,7 +139,28 @@ def _words(name: str) -> str:
 
 def with_unit_below(column: Column, text: str, line: int) -> Column:
     """The column with the unit that stands in a row of its own below the header."""
-    unit = units.bare(text)
+    unit = bare(text)
     if unit and column.unit and unit != column.unit:
         raise ValueError(f"line {line}: {text!r} under {column.name!r} is not a number")
     return replace(column, unit=unit or column.unit)
+
+
+def bare(unit: str) -> str:
+    """A unit without its letter case, spaces and signs."""
+    return re.sub(r"^in |[\s()\[\]/*·⋅×.,#_-]", "", unit.strip().casefold())
+
+
+def exponent(quantity: str, unit: str) -> int | None:
+    """The power of ten that turns a bare unit into SI, or None if the quantity has no such unit."""
+    if not unit:
+        return 0
+    prefixes = _LARGE if quantity == "resistance" else _SMALL
+    for pattern in _UNIT_PATTERNS[quantity]:
+        if (match := re.fullmatch(pattern, unit)) and match[1] in prefixes:
+            return prefixes[match[1]]
+    return None
+
+
+def measured_in(unit: str) -> str | None:
+    """The measured quantity that has this bare unit."""
+    return next((q for q in MEASURED if unit and exponent(q, unit) is not None), None)

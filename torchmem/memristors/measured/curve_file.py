@@ -10,33 +10,27 @@ from os import PathLike
 import numpy as np
 
 from torchmem import _checks
-from torchmem.memristors.measured import units
-from torchmem.memristors.measured.choice import Choice
+from torchmem.memristors.measured.choice import Choice, Reading
 from torchmem.memristors.measured.columns import (
+    MEASURED,
+    UNITS,
     Column,
+    bare,
+    exponent,
+    measured_in,
     read_voltage_unit,
     volts_in,
     with_unit_below,
 )
-from torchmem.memristors.measured.notation import Cell, is_gap, is_number, parse_numbers, roughly
-from torchmem.memristors.measured.reading import Reading
 from torchmem.memristors.measured.runs import Array, Run
-from torchmem.memristors.measured.table import Table, find_table
-from torchmem.memristors.measured.text import read_lines
+from torchmem.memristors.measured.table import Table, read_table
+from torchmem.memristors.measured.text import Cell, is_gap, is_number, parse_numbers
 
 # In S. Conductances may be in the paper's own unit, which reaches 3.6; the others may not.
 _IMPLAUSIBLE = {"conductance": 5, "resistance": 0.05, "current": 0.05}
 _SI = {"conductance": "siemens", "resistance": "ohms", "current": "amperes"}
 _OVERFLOW = 9e37  # instruments that speak SCPI send 9.9e37 for a value out of range
 _NORMALISED = "conductance_range=(lowest, highest), in S, if they are normalised"
-
-
-@dataclass(frozen=True)
-class Measurements:
-    """The runs of a file. Their axes are fluxes if ``by_flux``, and otherwise pulse numbers."""
-
-    runs: list[Run]
-    by_flux: bool
 
 
 @dataclass(frozen=True)
@@ -49,9 +43,11 @@ class _Series:
     cells: list[Cell]
 
 
-def read_measurements(path: str | PathLike[str], reading: Reading, by_pulse: bool) -> Measurements:
-    """``by_pulse`` picks the axis of a file that has both a flux and a pulse column."""
-    table = find_table(read_lines(path), reading.decimal, reading.layout)
+def read_runs(
+    path: str | PathLike[str], reading: Reading, by_pulse: bool
+) -> tuple[list[Run], bool]:
+    """The runs, and whether their axes are fluxes. ``by_pulse`` decides if the file has both."""
+    table = read_table(path, reading.decimal, reading.layout)
     choice = Choice(table, reading, by_pulse)
     pairs = choice.pairs()
     ragged = len(pairs) > 1 or reading.columns is not None or table.kind == "row"
@@ -83,7 +79,7 @@ def read_measurements(path: str | PathLike[str], reading: Reading, by_pulse: boo
     ]
     for doubt in doubts[:1] + unread[:1] + _other_voltages(table, found, reading)[:1]:
         _checks.warn(f"{path}: {doubt}")
-    return Measurements(runs, any(s.axis and s.axis.quantity == "flux" for s in found))
+    return runs, any(s.axis and s.axis.quantity == "flux" for s in found)
 
 
 def _series(table: Table, axis: Column | None, column: Column, ragged: bool) -> _Series:
@@ -172,8 +168,8 @@ def _settled(table: Table, column: Column, reading: Reading) -> Column:
             f"{where} holds a {quantity}, but the keywords are for a {reading.stated}; leave them "
             f"out, or overrule the header with columns={{{reading.stated!r}: {column.position}}}"
         )
-    unit, has_unit = units.bare(reading.unit or ""), units.measured_in(column.unit)
-    differs = unit and units.exponent(quantity, unit) != units.exponent(quantity, column.unit)
+    unit, has_unit = bare(reading.unit or ""), measured_in(column.unit)
+    differs = unit and exponent(quantity, unit) != exponent(quantity, column.unit)
     if has_unit and (differs or reading.normalised):
         keyword = "conductance_range" if reading.normalised else f"unit={reading.unit!r}"
         raise table.question(f"the header gives {where} a unit that contradicts {keyword}")
@@ -184,13 +180,13 @@ def _settled(table: Table, column: Column, reading: Reading) -> Column:
 
 def _in_si(table: Table, column: Column, values: list[Decimal]) -> Array:
     assert column.quantity is not None
-    if (exponent := units.exponent(column.quantity, column.unit)) is None:
+    if (power := exponent(column.quantity, column.unit)) is None:
         remedy = f", in the header or as unit=; or pass {_NORMALISED}"
         raise table.question(
             f"the unit {column.unit!r} of the {table.kind} {column.label} is unknown; use "
-            f"{units.KNOWN[column.quantity]}{remedy * (column.quantity in units.MEASURED)}"
+            f"{UNITS[column.quantity]}{remedy * (column.quantity in MEASURED)}"
         )
-    return np.array([float(value.scaleb(exponent)) for value in values])
+    return np.array([float(value.scaleb(power)) for value in values])
 
 
 def _conductances(table: Table, run: Run, column: Column, reading: Reading) -> Array:
@@ -235,9 +231,9 @@ def _other_voltages(table: Table, found: list[_Series], reading: Reading) -> lis
     if reading.measured_at is None:
         return []
     named = [(series.column, volts_in(series.column.name)) for series in found]
-    for column, cells in zip(table.columns, table.cells, strict=True):
+    for column in table.columns:
         if unit := read_voltage_unit(column.name):
-            named += [(column, unit * abs(volts)) for volts in roughly(cells, reading.decimal)]
+            named += [(column, unit * abs(volts)) for volts in table.roughly(column)]
     given = float(reading.measured_at)
     return [
         f"the {table.kind} {column.label} gives {volts:g} V, but all currents are taken as read at "

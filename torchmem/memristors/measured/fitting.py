@@ -7,36 +7,16 @@ need to be fast.
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
-
 import numpy as np
 
 from torchmem.memristors.measured.runs import Array
+from torchmem.memristors.step_sums import Steps
 
 _STEP_COUNTS = (2, 3, 4, 6, 8, 12, 16, 24, 32)
 _MOST_POINTS = 2000  # more are averaged in bins first
 _GOOD_ENOUGH = 1e-4  # relative residual below which more steps are not worth their cost
 _MARGIN = 0.1  # of the measured range: how far beyond it the bounds of a confined fit may lie
 _STIFFNESS = 30  # the weight of the upper bound, against that of all the points together
-
-
-@dataclass(frozen=True)
-class Steps:
-    """floor + Σ height·sigmoid((φ − centre) / width)."""
-
-    floor: float
-    heights: tuple[float, ...]
-    centres: tuple[float, ...]
-    widths: tuple[float, ...]
-
-    @property
-    def ceiling(self) -> float:
-        return self.floor + math.fsum(self.heights)
-
-    def at(self, flux: Array) -> Array:
-        steps = zip(self.heights, self.centres, self.widths, strict=True)
-        return sum((h * _sigmoid((flux - c) / w) for h, c, w in steps), self.floor + 0 * flux)
 
 
 def trusted_steps(flux: Array, conductance: Array) -> Steps:
@@ -90,7 +70,7 @@ def fit_steps(
     if confined:
         floor = max(floor, trend[0] - _MARGIN * rise)
     rest = (conductance - floor - least * _sigmoid((x - 0.5) / 0.25)) / trend
-    best: tuple[float, Array, Array, Array] | None = None
+    fits = []
     # Levelling off just beyond the last point takes narrower steps than the points alone need.
     most_steps = 4 * len(x) if confined else max(2, len(x))
     for count in (count for count in _STEP_COUNTS if count <= most_steps):
@@ -110,10 +90,8 @@ def fit_steps(
         # The choice among the candidate steps is a freedom too, hence the count beside the heights.
         freedom = np.count_nonzero(heights) + np.log2(count)
         score = len(x) * np.log(misfit) + freedom * np.log(len(x))
-        if best is None or score < best[0]:
-            best = score, heights, centres, widths
-    assert best is not None
-    _, heights, centres, widths = best
+        fits.append((score, heights, centres, widths))
+    _, heights, centres, widths = min(fits, key=lambda fit: fit[0])
     heights[1] += least
     used = heights[1:] > 0
     return Steps(
@@ -139,7 +117,8 @@ def _sigmoid(x: Array) -> Array:
 def nonnegative_least_squares(matrix: Array, wanted: Array) -> Array:
     """min |matrix·x − wanted| over x ≥ 0, by Lawson and Hanson's active-set method.
 
-    SciPy has this too, but is not among the core dependencies.
+    Many sets of steps fit alike, and the path of this search decides which is the law. SciPy's
+    ``nnls`` ends at another for a third of all curves, whose checkpoints would then not open.
     """
     norms = np.linalg.norm(matrix, axis=0)
     matrix = matrix / norms

@@ -17,6 +17,7 @@ Array = NDArray[np.float64]
 FEWEST_POINTS = 4
 
 _OUTLIER = 1000
+_WORST_RESIDUAL = 0.15  # of the measured range
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Run:
         values: Conductances, in S.
         places: The number of each value's line or point, as ``counted`` says.
         name: What messages call it. Empty if it is the only one.
+        direction: Of a single train: 1, −1, or 0 for no clear trend.
+        cut: Whether that train is out of a run that turns.
     """
 
     axis: Array
@@ -35,6 +38,8 @@ class Run:
     places: NDArray[np.int64]
     counted: str = "point"
     name: str = ""
+    direction: int = 0
+    cut: bool = False
 
     def part(self, index: Any) -> Run:
         return replace(
@@ -86,6 +91,14 @@ def check(run: Run) -> None:
         raise ValueError(
             f"{run.place(int(values.argmax()))} is {ranked[-1]:g}, {_OUTLIER} times any other; "
             "if it is an instrument's overflow value, remove it"
+        )
+
+
+def check_residual(residual: float, values: Array, points: str, branch: str) -> None:
+    if (share := residual / np.ptp(values)) > _WORST_RESIDUAL:
+        raise ValueError(
+            f"{points} are no single {branch} curve: the best one misses them by {share:.0%} of "
+            "their range. Give one branch, and only trains that are alike"
         )
 
 

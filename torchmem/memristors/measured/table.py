@@ -5,14 +5,34 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import dropwhile, islice, takewhile
+from os import PathLike
 
-from torchmem.memristors.measured import units
-from torchmem.memristors.measured.columns import Column, column_named
-from torchmem.memristors.measured.notation import Cell, has_reading, is_gap, is_number
-from torchmem.memristors.measured.runs import FEWEST_POINTS
-from torchmem.memristors.measured.text import DELIMITERS, Record, records, split
+import numpy as np
+
+from torchmem.memristors.measured.columns import (
+    AXES,
+    MEASURED,
+    Column,
+    bare,
+    column_named,
+    measured_in,
+)
+from torchmem.memristors.measured.runs import FEWEST_POINTS, Array
+from torchmem.memristors.measured.text import (
+    DELIMITERS,
+    Cell,
+    Record,
+    has_reading,
+    is_gap,
+    is_number,
+    read_lines,
+    reading,
+    records,
+    split,
+)
 
 _MOST_TITLE_LINES = 200
 _SAMPLE = 300  # rows, which are enough to tell the separator
@@ -27,6 +47,26 @@ class Table:
     cells: list[list[Cell]]
     delimiter: str
     kind: str = "column"  # or "row"
+    titles: list[str] = field(default_factory=list)  # the cells above the header
+    decimal: str | None = None
+    _numbers: dict[int, Array] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def numeric(self) -> list[Column]:
+        """The columns that hold mostly numbers."""
+        return [
+            column
+            for column, cells in zip(self.columns, self.cells, strict=True)
+            if 2 * sum(is_number(text) for _, text in cells) > sum(not is_gap(t) for _, t in cells)
+        ]
+
+    def roughly(self, column: Column) -> Array:
+        """Its numbers, by the likelier decimal mark. Good for telling what a column is."""
+        if (at := column.position) not in self._numbers:
+            found = ([reading(t, mark) for _, t in self.cells[at]] for mark in self.decimal or ".,")
+            numbers = ([float(value) for value in each if value is not None] for each in found)
+            self._numbers[at] = np.array(max(numbers, key=len))
+        return self._numbers[at]
 
     def question(self, message: str) -> ValueError:
         """An error that shows what was found."""
@@ -41,13 +81,18 @@ class Table:
         return ValueError(f"{message}. The {self.kind}s are:{''.join(shown)}{more}")
 
 
-def find_table(lines: list[str], decimal: str | None, layout: str | None) -> Table:
+def read_table(path: str | PathLike[str], decimal: str | None, layout: str | None) -> Table:
+    return replace(_find_table(read_lines(path), decimal, layout), decimal=decimal)
+
+
+def _find_table(lines: list[str], decimal: str | None, layout: str | None) -> Table:
     if layout != "rows":
         for counts in (_is_plain, lambda column: column.quantity is not None):
             if found := _named_header(lines, counts):
                 header, delimiter = found
-                body = [row for row in records(lines, delimiter) if row.line > header.line]
-                return _of_columns(_names(header, delimiter), body, delimiter)
+                rows = list(records(lines, delimiter))
+                body = [row for row in rows if row.line > header.line]
+                return _of_columns(_names(header, delimiter), body, delimiter, rows)
 
     delimiter = _delimiter(lines, decimal)
     rows = list(records(lines, delimiter))
@@ -57,11 +102,11 @@ def find_table(lines: list[str], decimal: str | None, layout: str | None) -> Tab
     names, body = _header_and_body(rows, delimiter)
     if (layout or _layout(names, body, delimiter)) == "rows":
         return _of_rows([row for row in rows if not row.is_comment], delimiter)
-    return _of_columns(names, body, delimiter)
+    return _of_columns(names, body, delimiter, rows)
 
 
 def _is_plain(column: Column) -> bool:
-    return column.plain and column.quantity in ("conductance", *units.AXES)
+    return column.plain and column.quantity in ("conductance", *AXES)
 
 
 def _count(row: Record) -> int:
@@ -84,7 +129,7 @@ def _named_header(lines: list[str], counts: Callable[[Column], bool]) -> tuple[R
             names = enumerate(_names(row, delimiter))
             named = [column_named(name, at) for at, name in names if not is_number(name)]
             named = list(filter(counts, named))
-            if len({column.quantity in units.AXES for column in named}) == 2:
+            if len({column.quantity in AXES for column in named}) == 2:
                 headers.setdefault(row.line, (row, delimiter, [c.position for c in named]))
     order = sorted(headers)
     for line, following in zip(order, [*order[1:], len(lines) + 1], strict=False):
@@ -170,7 +215,7 @@ def _header_and_body(rows: list[Record], delimiter: str) -> tuple[list[str], lis
 
 
 def _is_unit(text: str) -> bool:
-    return bool(units.measured_in(units.bare(text)) or re.fullmatch(r"|[(\[].*[)\]]|m?V|-|#", text))
+    return bool(measured_in(bare(text)) or re.fullmatch(r"|[(\[].*[)\]]|m?V|-|#", text))
 
 
 def _is_numbering(row: Record) -> bool:
@@ -187,7 +232,7 @@ def _layout(names: list[str], body: list[Record], delimiter: str) -> str:
         return "columns"
     labels = [row.cells[0] for row in rows if not is_number(row.cells[0]) and row.cells[0]]
     labelled = len(labels) == len(rows)
-    named = labelled and any(column_named(x, 0).quantity in units.MEASURED for x in labels)
+    named = labelled and any(column_named(x, 0).quantity in MEASURED for x in labels)
     if len(rows) < FEWEST_POINTS or named or (labelled and not names and longest > len(rows)):
         return "rows"
     lengths = [_width(row.cells) for row in rows]
@@ -195,13 +240,14 @@ def _layout(names: list[str], body: list[Record], delimiter: str) -> str:
     ragged = not names and lengths != sorted(lengths, reverse=True) and delimiter != " "
     numbered = not names or is_number(names[-1])
     if (longest > len(rows) and (labelled or numbered)) or ragged:
-        raise _of_columns(names, body, delimiter).question(
+        raise _of_columns(names, body, delimiter, body).question(
             "a train may be a row or a column; pass layout='rows' or layout='columns'"
         )
     return "columns"
 
 
-def _of_columns(names: list[str], body: list[Record], delimiter: str) -> Table:
+def _of_columns(names: list[str], body: list[Record], delimiter: str, whole: list[Record]) -> Table:
+    titles = [cell for row in whole[: -len(body) - 1][-1:] for cell in row.cells]
     rows = [row for row in body if not row.is_comment and row.cells != names]
     names = names or [""] * max(_width(row.cells) for row in rows if _count(row))
     for row in rows:
@@ -215,12 +261,13 @@ def _of_columns(names: list[str], body: list[Record], delimiter: str) -> Table:
         [(row.line, row.cells[at] if at < len(row.cells) else "") for row in rows]
         for at in range(len(names))
     ]
-    return Table([column_named(name, at) for at, name in enumerate(names)], cells, delimiter)
+    columns = [column_named(name, at) for at, name in enumerate(names)]
+    return Table(columns, cells, delimiter, titles=titles)
 
 
 def _of_rows(rows: list[Record], delimiter: str) -> Table:
     def is_named(row: Record) -> bool:
-        measured = column_named(row.cells[0], 0).quantity in units.MEASURED
+        measured = column_named(row.cells[0], 0).quantity in MEASURED
         return measured and (_count(row) > 1 or (_width(row.cells) > 4 and delimiter != " "))
 
     def is_title(row: Record) -> bool:

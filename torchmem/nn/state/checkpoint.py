@@ -18,6 +18,7 @@ from torchmem.circuit.neurons import as_function
 from torchmem.errors import CheckpointError
 from torchmem.memristors import Memristor
 from torchmem.memristors.kinds import kind_of
+from torchmem.memristors.pulsed import stored_fit
 from torchmem.memristors.tabulated import other_fits
 from torchmem.nn.state.settings import Configurable, Settings
 from torchmem.nn.state.undo import AllOrNothing
@@ -154,24 +155,27 @@ def describe_law(law: Memristor) -> dict[str, Any]:
     return {"name": repr(law)} | {key: values.tolist() for key, values in marks.items()}
 
 
-def _described_law(law: Memristor, description: dict[str, Any]) -> Memristor | None:
-    """``law``, or another fit to its measurements, if that has the description's values."""
+def _matches(law: Memristor, description: dict[str, Any], rtol: float = 1e-7) -> bool:
     fluxes, values = (
         torch.tensor(description[key], dtype=torch.float64, device="cpu")
         for key in ("fluxes", "memductances")
     )
+    kind = kind_of(law)
+    ours, theirs = kind.fingerprint(fluxes[:0]).get("switching"), description.get("switching")
+    # In format 2, a drawn cell is described as one whose thresholds are out of reach.
+    if (ours is None) != (theirs is None) and not kind.drawn:
+        return False
+    if ours is not None and not ours.allclose(values.new_tensor(theirs), rtol=rtol, atol=0):
+        return False
+    return law.memductance(fluxes).allclose(values, rtol=rtol, atol=0)
 
-    def matches(candidate: Memristor) -> bool:
-        kind = kind_of(candidate)
-        ours, theirs = kind.fingerprint(fluxes[:0]).get("switching"), description.get("switching")
-        # In format 2, a drawn cell is described as one whose thresholds are out of reach.
-        if (ours is None) != (theirs is None) and not kind.drawn:
-            return False
-        if ours is not None and not ours.allclose(values.new_tensor(theirs), rtol=1e-7, atol=0):
-            return False
-        return candidate.memductance(fluxes).allclose(values, rtol=1e-7, atol=0)
 
-    return law if matches(law) else next(filter(matches, other_fits(law)), None)
+def _described_law(law: Memristor, description: dict[str, Any]) -> Memristor | None:
+    """``law``, or another fit to its measurements, if that has the description's values."""
+    if _matches(law, description):
+        return law
+    others = (other for other in other_fits(law) if _matches(other, description))
+    return next(others, None) or stored_fit(law, description["name"], description.get("switching"))
 
 
 def law_misfit(law: Memristor, description: dict[str, Any]) -> str | None:
@@ -184,7 +188,7 @@ def law_misfit(law: Memristor, description: dict[str, Any]) -> str | None:
 def restored_law(law: Memristor, description: dict[str, Any]) -> Memristor:
     """The law under which the checkpoint's fluxes mean what they meant."""
     stored = _described_law(law, description) or law
-    if stored is not law:
+    if stored is not law and not _matches(law, description, rtol=1e-3):
         _checks.warn(
             "the checkpoint was made with another fit to the same measurements, which the network "
             f"now uses so as to give the stored outputs: {stored!r}, with an upper bound of "
