@@ -9,7 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
+import torchmem as tm
 from tests.memristors.measured import files
+from tests.support import mlp, relative_error
 from torchmem.memristors.pulsed import PulsedMemristor
 
 N = np.arange(40.0)
@@ -174,3 +176,47 @@ def test_numbers_that_cannot_be_siemens_warn():
 def test_a_flux_per_pulse_is_not_taken_for_the_second_file():
     with pytest.raises(TypeError, match=r"depression must be the path of one file, got 0\.01"):
         PulsedMemristor.from_csv(files.CURVES / "made_up_rows.txt", 0.01)
+
+
+def high_first_reading():
+    down = np.r_[2e-4, 7e-6 / np.arange(1, 60)]
+    with pytest.warns(UserWarning, match="held where both were measured"):
+        return PulsedMemristor(down[-1] + 8e-6 * (1 - np.exp(-np.arange(60) / 25)), down)
+
+
+def noisy(**keywords):
+    wobble = 1 + 0.04 * np.sin(N**2)
+    return PulsedMemristor(UP * wobble, DOWN * wobble, **keywords)
+
+
+def test_weights_are_held_where_both_branches_were_measured():
+    law = high_first_reading()
+    low, high = law.working_range
+    assert 1.2e-7 < low < 1e-6 < 6e-6 < high < 7.4e-6
+    model, x = mlp(4, 5, 3), torch.randn(8, 4)
+    assert relative_error(model.to_memristive(law)(x), model(x)) < 0.05
+    assert PulsedMemristor(UP, DOWN).working_range == pytest.approx((1.45e-6, 8.65e-6), rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:the checkpoint was made with another fit")
+@pytest.mark.parametrize("build", [high_first_reading, noisy])
+def test_released_fits_open_and_give_their_outputs(build):
+    """Release ec3f156 stored these, with another optimiser and another working range."""
+    stored = torch.load(files.CURVES / "pulsed_fits.pt", weights_only=False)[build.__name__]
+    net = mlp(4, 3, 2).to_memristive(build(), write=False)
+    net.load_state_dict(stored["state"])
+    for opened in (net, stored["net"]):
+        assert relative_error(opened(stored["x"]), stored["output"]) < 1e-6
+        assert relative_error(tm.to_digital(opened)(stored["x"]), stored["output"]) < 1e-5
+
+
+def test_a_checkpoint_of_a_near_fit_warns_and_that_of_another_device_is_refused():
+    def blank(law):
+        return mlp(4, 3, 2).to_memristive(law, write=False)
+
+    state = blank(noisy()).state_dict()
+    with pytest.warns(UserWarning, match="another fit"):
+        blank(PulsedMemristor(UP, DOWN)).load_state_dict(state)
+    for law in (noisy(pulse_widths=2e-6), noisy(thresholds=1.01), PulsedMemristor(UP, DOWN * 1.2)):
+        with pytest.raises(tm.CheckpointError, match="is not the checkpoint's"):
+            blank(law).load_state_dict(state)

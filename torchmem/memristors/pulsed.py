@@ -142,6 +142,17 @@ class PulsedMemristor(SwitchingMemristor):
                 write_voltage=write_voltage,
             )
 
+    @property
+    def working_range(self) -> tuple[float, float]:
+        """As for any device with thresholds, but where both branches were measured."""
+        (least, most), usual = self.reachable, super().working_range
+        lows, highs = zip(self.potentiation.span, self.depression.span, strict=True)
+        low, high = max(least, *lows), min(most, *highs)
+        if low <= usual[0] and usual[1] <= high:
+            return usual
+        first, last = np.interp(usual, (least, most), (low, high)).tolist()
+        return first, last
+
     def rate(self, state: Tensor, voltage: Tensor) -> Tensor:
         def side(index: int, beyond: Tensor) -> Tensor:
             slope, offset, speeds = self._side(index)
@@ -278,6 +289,6 @@ def _bounds(rising: Branch, falling: Branch) -> tuple[float, float]:
     if min(np.subtract(highs, lows)) < _LEAST_COVERED * (max(highs) - min(lows)):
         _checks.warn(
             f"{spans}. Where a branch was not measured, a pulse is taken to move the device as "
-            "far as at that branch's nearer end"
+            "far as at that branch's nearer end. Weights are held where both were measured"
         )
     return min(lows), max(highs)

@@ -22,6 +22,7 @@ from torchmem.memristors.measured.columns import (
     volts_in,
     with_unit_below,
 )
+from torchmem.memristors.measured.other_files import check_pulse_trains
 from torchmem.memristors.measured.runs import Array, Run
 from torchmem.memristors.measured.table import Table, read_table
 from torchmem.memristors.measured.text import Cell, is_gap, is_number, parse_numbers
@@ -50,6 +51,7 @@ def read_runs(
     table = read_table(path, reading.decimal, reading.layout)
     choice = Choice(table, reading, by_pulse)
     pairs = choice.pairs()
+    check_pulse_trains(path, table, pairs, reading)
     ragged = len(pairs) > 1 or reading.columns is not None or table.kind == "row"
     found = [_series(table, axis, column, ragged) for axis, column in pairs]
     _check_alignment(table, found)
