@@ -15,8 +15,8 @@ from torchmem import _checks
 from torchmem._tensors import largest
 from torchmem.chip.wear import LeftFlux, checked_batches, keep, left_in, precise_circuit
 from torchmem.circuit.solver import Solver
+from torchmem.dynamics.disturb import steady_drift
 from torchmem.dynamics.integrate import integrate
-from torchmem.dynamics.steady_drift import steady_drift
 from torchmem.errors import AccuracyWarning
 from torchmem.nn.circuits.interception import inferences_in, run_intercepted
 from torchmem.nn.circuits.wiring import Call
@@ -29,7 +29,7 @@ _STOPS = (0.25, 0.5, 0.75)
 
 
 class _Drift:
-    """The flux gained after n inferences, as an ODE in n.
+    """The flux left after n inferences, as an ODE in n.
 
     One inference moves the flux so little that only the mean over the samples matters. That mean
     is found by integrating the circuit, and found again wherever the flux has got to.
@@ -41,7 +41,7 @@ class _Drift:
         self.net, self._x, self._unchecked = net, x, True
         self.reference, self._shapes = self._run({})
         self._unchecked = False
-        size = sum(gained.numel() for gained in self._shapes.values())
+        size = sum(left.numel() for left in self._shapes.values())
         self.start = self.reference.new_zeros(size)
 
     @property

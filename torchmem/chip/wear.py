@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchmem import _progress
 from torchmem.chip.reference import note_size
 from torchmem.circuit.network import Circuit
-from torchmem.dynamics.disturb import disturb, no_gain
+from torchmem.dynamics.disturb import disturb, nothing_left
 from torchmem.nn.circuits.interception import inferences_in, may_be_time_first, run_intercepted
 from torchmem.nn.circuits.wiring import Call
 from torchmem.nn.handle import Handle
@@ -28,7 +28,7 @@ def left_in(call: Call, circuit: Circuit, fluxes: LeftFlux) -> list[Tensor]:
     """The entries of ``fluxes`` for the stages of ``call``, added as zeros where missing."""
     keys = [(member.layer, call.group) for member in call.wiring.members]
     if not fluxes.keys() >= set(keys):
-        fluxes |= dict(zip(keys, no_gain(circuit), strict=True)) | fluxes
+        fluxes |= dict(zip(keys, nothing_left(circuit), strict=True)) | fluxes
     return [fluxes[key] for key in keys]
 
 

@@ -15,9 +15,8 @@ from torchmem import _progress
 from torchmem._tensors import is_finite
 from torchmem.circuit.network import Circuit, closed_form
 from torchmem.circuit.readout import Tile, part_of
-from torchmem.dynamics.motions import Crossing, Guard, motion_of, transient_of
+from torchmem.dynamics.motions import Crossing, Guard, Ranging, motion_of
 from torchmem.dynamics.transients.base import Instant, Transient
-from torchmem.dynamics.transients.ranging import Ranging
 from torchmem.dynamics.transients.solver_error import check_residue, check_solution
 
 _CLOSED_FORM_CHUNK = 1 << 21  # values
@@ -45,7 +44,7 @@ def infer(
     if not motion.moves(x, engine):
         return at_rest(None)
     check_input()
-    ranging = Ranging(transient_of)
+    ranging = Ranging()
 
     def solve(part: Circuit, samples: Tensor, _: slice) -> tuple[Transient, list[list[Instant]]]:
         transient, instants = ranging.run(part, samples)

@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from torch import Tensor
 
 from torchmem._tensors import is_finite, largest
-from torchmem.circuit.network import Circuit, Stage
+from torchmem.circuit.network import Circuit, Stage, peak_voltages
+from torchmem.circuit.signal import DEFAULT_STROKE
 from torchmem.circuit.thresholds import crossing, crossing_at_rest, is_mirrored, signs_of
 from torchmem.dynamics.integrate import SHORT_STROKE
 from torchmem.dynamics.transients import thresholds
-from torchmem.dynamics.transients.base import Start, Transient
+from torchmem.dynamics.transients.base import Instant, Start, Transient
 from torchmem.dynamics.transients.columns import ColumnTransient
-from torchmem.dynamics.transients.ranging import may_range
-from torchmem.dynamics.transients.resting import RestingTransient
 from torchmem.dynamics.transients.wired import MOST_MEMRISTORS, MOST_STATES, WiredTransient
 from torchmem.memristors.kinds import CellKind, DrawnKind, ThresholdKind
 
 # Values per chunk, chosen by measurement: the solver's working set should stay in the cache.
 _ODE_CHUNK = 1 << 19
+_RETRIES = 2
 
 Guard = Callable[[Stage, Tensor], None]
 
@@ -43,7 +45,7 @@ class Motion:
         return False
 
     def transient(self, x: Tensor, start: Start = None) -> Transient:
-        return RestingTransient(self.circuit, x, None)
+        return Transient(self.circuit, x, None)
 
     def resumed(self, moved: Sequence[Tensor]) -> tuple[Circuit, Start]:
         """The circuit, and its transient's start, once earlier inferences have ``moved`` cells."""
@@ -69,9 +71,8 @@ class _FluxMotion(Motion):
         return not (many and circuit.retraces)
 
     def transient(self, x: Tensor, start: Start = None) -> Transient:
-        return (WiredTransient if self.circuit.has_wires else ColumnTransient)(
-            self.circuit, x, start
-        )
+        kind = WiredTransient if self.circuit.has_wires else ColumnTransient
+        return kind(self.circuit, x, start)
 
     def resumed(self, moved: Sequence[Tensor]) -> tuple[Circuit, Start]:
         return self.circuit, moved
@@ -82,7 +83,7 @@ class _FluxMotion(Motion):
             return 32, "integrating the wires (for outputs alone, engine='closed_form' is faster)"
         values = sum(stage.crossbar.outputs for stage in circuit.stages) + x.shape[1] // 8
         # A long pulse needs a table of the first stage's currents, of a hundred entries or more.
-        short = ranged and may_range(circuit)
+        short = ranged and _may_range(circuit)
         if not short and circuit.stroke(0) * largest(x.detach()) > SHORT_STROKE:
             values *= 4
         return _ODE_CHUNK // values, "integrating (calibration=x or a shorter tau is faster)"
@@ -132,3 +133,37 @@ def motion_of(circuit: Circuit) -> Motion:
 
 def transient_of(circuit: Circuit, x: Tensor, start: Start = None) -> Transient:
     return motion_of(circuit).transient(x, start)
+
+
+def _may_range(circuit: Circuit) -> bool:
+    return circuit.default_tau and circuit.retraces
+
+
+class Ranging:
+    """Chooses τ for the chunks of one call, as an instrument that ranges itself would.
+
+    Where Theorem 1 holds, the output does not depend on τ, but the solver's work does: a large
+    signal carries the flux across the whole law. So if the user has left τ open, ``net(x)``
+    shortens it. It only ever halves, so that the chunks can share their kernels.
+    """
+
+    _retries = 0
+
+    def run(self, circuit: Circuit, x: Tensor) -> tuple[Transient, list[list[Instant]]]:
+        """All four phases, with the largest signal moving a flux no further than 1 does.
+
+        If even then a kink, as a ReLU's, keeps a phase from being one step, τ is quartered.
+        """
+        if not _may_range(circuit):
+            return (transient := transient_of(circuit, x)), transient.run()
+        peaks = zip(peak_voltages(circuit, x), circuit.stages, strict=True)
+        speed = max(volts / stage.crossbar.flux_scale for volts, stage in peaks)
+        excess = circuit.signal.tau * speed / DEFAULT_STROKE
+        halvings = math.ceil(math.log2(excess)) if 1.02 < excess < math.inf else 0
+        while True:
+            tau = circuit.signal.tau / 2 ** (halvings + 2 * self._retries)
+            transient = transient_of(replace(circuit, signal=replace(circuit.signal, tau=tau)), x)
+            hurried = circuit.solver.method == "auto" and self._retries < _RETRIES
+            if instants := transient.run(one_step=hurried):
+                return transient, instants
+            self._retries += 1

@@ -29,7 +29,7 @@ class Dissipation:
         energy, wire_energy: ∫V·I in the memristors and in the wires, summed over the samples.
         peak_power: The memristors' largest power, of any sample.
         circuit_peak_power: The same for all stages together.
-        excursion: The largest flux that a closed memristor gained.
+        excursion: The furthest that a closed memristor moved.
         error: Of the energies, relative.
     """
 

@@ -23,7 +23,7 @@ class Law(Protocol):
 
     bounds: tuple[float, float]
 
-    def memductance(self, flux: Tensor) -> Tensor: ...
+    def memductance(self, flux: Tensor, /) -> Tensor: ...
 
 
 def _decades(points: int, widest: float) -> Tensor:
@@ -140,14 +140,12 @@ def _sample(law: Law, fluxes: Tensor) -> Tensor:
     return values.detach()
 
 
-def _bounds(law: Law) -> tuple[float, float]:
+def stated_pair(law: Law, name: str, form: str) -> tuple[float, float]:
     try:
-        low, high = map(float, law.bounds)
+        first, second = map(float, getattr(law, name))
     except (AttributeError, TypeError, ValueError):
-        raise TypeError(f"{type(law).__name__} must define bounds = (W_min, W_max)") from None
-    if not 0 < low <= high < math.inf:
-        _refuse(law, 3, f"bounds must satisfy 0 < W_min ≤ W_max < ∞, got ({low:.6g}, {high:.6g})")
-    return low, high
+        raise TypeError(f"{type(law).__name__} must define {name} = {form}") from None
+    return first, second
 
 
 def _checked_samples(law: Law, fluxes: Tensor) -> Tensor:
@@ -159,7 +157,9 @@ def _checked_samples(law: Law, fluxes: Tensor) -> Tensor:
             _refuse(law, assumption, f"{rule}, but W({fluxes[at]:.6g}) = {values[at]:.6g}")
 
     forbid(~(values > 0), 2, "W must be a positive number at every flux")
-    low, high = _bounds(law)
+    low, high = stated_pair(law, "bounds", "(W_min, W_max)")
+    if not 0 < low <= high < math.inf:
+        _refuse(law, 3, f"bounds must satisfy 0 < W_min ≤ W_max < ∞, got ({low:.6g}, {high:.6g})")
     # Bounds are often typed to a few digits, as 3.5708 for 2 + π/2.
     slack = 1e-4 * (high - low) + _ROUNDING * high
     outside = (values < low - slack) | (values > high + slack)

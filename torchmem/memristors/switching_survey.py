@@ -11,20 +11,17 @@ import torch
 from torch import Tensor
 
 from torchmem import _checks
-from torchmem.memristors.survey import Survey
+from torchmem.memristors.survey import Law, Survey, stated_pair
 
 _MOST_TERMS = 12
 _TERM_TOLERANCE = 1e-9  # of the largest I/V
 
 
-class SwitchingLaw(Protocol):
+class SwitchingLaw(Law, Protocol):
     """What the survey needs of a ``SwitchingMemristor``."""
 
-    bounds: tuple[float, float]
     thresholds: tuple[float, float]
     write_voltage: float
-
-    def memductance(self, state: Tensor) -> Tensor: ...
 
     def rate(self, state: Tensor, voltage: Tensor) -> Tensor: ...
 
@@ -64,16 +61,8 @@ def _refuse(law: SwitchingLaw, cause: str) -> NoReturn:
     raise ValueError(f"{type(law).__name__} is no switching device: {cause}")
 
 
-def _pair(law: SwitchingLaw, name: str, form: str) -> tuple[float, float]:
-    try:
-        first, second = map(float, getattr(law, name))
-    except (AttributeError, TypeError, ValueError):
-        raise TypeError(f"{type(law).__name__} must define {name} = {form}") from None
-    return first, second
-
-
 def _thresholds(law: SwitchingLaw) -> tuple[float, float]:
-    negative, positive = _pair(law, "thresholds", "(negative, positive)")
+    negative, positive = stated_pair(law, "thresholds", "(negative, positive)")
     if not -math.inf < negative < 0 < positive < math.inf:
         _refuse(law, f"thresholds must be (negative, positive), got ({negative:g}, {positive:g})")
     return negative, positive
@@ -99,7 +88,7 @@ def _sample(law: SwitchingLaw, name: str, *arguments: Tensor) -> Tensor:
 def behaviour(law: SwitchingLaw) -> Tensor:
     """A few numbers that tell one device from another."""
     negative, positive = _thresholds(law)
-    bounds = _pair(law, "bounds", "(W_min, W_max)")
+    bounds = stated_pair(law, "bounds", "(W_min, W_max)")
     states = _line(0.07, 0.96, 4)[:, None]
     voltages = states.new_tensor([[2.3], [1.3], [0.6]]) * states.new_tensor([negative, positive])
     parts = [_sample(law, name, states, voltages.flatten()) for name in ("rate", "current")]
@@ -154,7 +143,7 @@ def survey(law: SwitchingLaw) -> SwitchingSurvey:
 
 
 def _checked_memductances(law: SwitchingLaw, states: Tensor) -> Tensor:
-    low, high = _pair(law, "bounds", "(W_min, W_max)")
+    low, high = stated_pair(law, "bounds", "(W_min, W_max)")
     if not 0 <= low < high < math.inf:
         _refuse(law, f"bounds must satisfy 0 ≤ W_min < W_max < ∞, got ({low:.6g}, {high:.6g})")
     values, slack = _sample(law, "memductance", states).contiguous(), 1e-4 * (high - low)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from torch import Tensor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+else:  # matplotlib is optional, and slow to import
+    Axes = Any
 
 MOST_LINES = 8  # drawn by default; more would make the legend unreadable
 MOST_POINTS = 20_000

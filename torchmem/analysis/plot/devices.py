@@ -4,19 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import torch
 
 from torchmem import _checks
-from torchmem.analysis.plot.axes import as_array, axes_for, prefixed
+from torchmem.analysis.plot.axes import Axes, as_array, axes_for, prefixed
 from torchmem.dynamics.pulses.sine import states_under_sine
 from torchmem.memristors import Memristor, SwitchingMemristor
 from torchmem.memristors.kinds import kind_of
 from torchmem.nn.state.buffers import checked_memristor
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def memductance_curve(memristor: Memristor | None = None, ax: Axes | None = None) -> Axes:
@@ -63,10 +59,11 @@ def hysteresis(
     volts = _checks.optional_positive("amplitude", amplitude) or usual or law.read_voltage
     start, end = law.flux(torch.tensor(law.working_range, dtype=torch.float64)).tolist()
     angle = torch.linspace(0, 2 * math.pi, 801, dtype=torch.float64)
+    voltage = volts * angle.sin()
     if frequencies is None:
         speed = volts / math.pi  # the mean over a period, of the positive half alone
         if isinstance(law, SwitchingMemristor):
-            rates = kind.rate(angle.new_tensor((start + end) / 2), volts * angle.sin())
+            rates = kind.rate(angle.new_tensor((start + end) / 2), voltage)
             speed = float(rates.clamp(min=0).mean()) or 1 / law.read_time
         frequencies = [speed / (end - start) * factor for factor in (1, 3, 10)]
     currents = []
@@ -74,18 +71,14 @@ def hysteresis(
         period = 1 / _checks.positive("a frequency", frequency)
         if isinstance(law, SwitchingMemristor):
             states = states_under_sine(law, start, volts, period, len(angle))
-            currents.append(law.current(states, volts * angle.sin()))
         else:
-            flux = start + volts * period / (2 * math.pi) * (1 - angle.cos())
-            currents.append(law.memductance(flux) * volts * angle.sin())
+            states = start + volts * period / (2 * math.pi) * (1 - angle.cos())
+        currents.append(kind.current(states, voltage))
     scale, unit = prefixed(max(float(current.max()) for current in currents), "A")
     ax = axes_for(ax, "voltage V (V)", f"current I ({unit})")
     for frequency, current in zip(frequencies, currents, strict=True):
-        ax.plot(
-            as_array(volts * angle.sin()),
-            scale * as_array(current),
-            label=f"{float(f'{frequency:.3g}'):,.12g} Hz",
-        )
+        label = f"{float(f'{frequency:.3g}'):,.12g} Hz"
+        ax.plot(as_array(voltage), scale * as_array(current), label=label)
     ax.locator_params(nbins=5)
     ax.legend(loc="upper left")
     return ax

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 import numpy as np
 from torch import Tensor
 
 from torchmem import _checks
-from torchmem.analysis.plot.axes import MOST_LINES, as_array, axes_for, legend_beside, prefixed
+from torchmem.analysis.plot.axes import (
+    MOST_LINES,
+    Axes,
+    as_array,
+    axes_for,
+    legend_beside,
+    prefixed,
+)
 from torchmem.nn import Trace
 from torchmem.programming import WriteReport
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def write_convergence(
@@ -42,15 +45,24 @@ def write_convergence(
     return ax
 
 
-def _series(
-    trace: Trace, values: Tensor, trailing: int, sample: int
-) -> tuple[np.ndarray, np.ndarray, str]:
-    """One sample's values in the order of time, the times, and their label."""
+def _series(trace: Trace, values: Tensor, trailing: int, sample: int) -> np.ndarray:
+    """One sample's values, in the order of time."""
     values = values.reshape(len(values), -1, *values.shape[values.ndim - trailing :])
-    order = trace.times.argsort()
+    return as_array(values[trace.times.argsort(), _checks.index("sample", sample, values.shape[1])])
+
+
+def _draw(
+    ax: Axes | None, trace: Trace, y: str, title: str, curves: list[tuple[str, np.ndarray]]
+) -> Axes:
+    """Named series against time, with the moment of the reading marked."""
     scale, unit = prefixed(float(trace.times.max()), "s")
-    picked = values[order, _checks.index("sample", sample, values.shape[1])]
-    return as_array(picked), scale * as_array(trace.times[order]), f"time ({unit})"
+    ax = axes_for(ax, f"time ({unit})", y)
+    for name, values in curves:
+        ax.plot(scale * as_array(trace.times.sort().values), values, label=name)
+    label = "T/2" if trace.read_at < trace.duration else "read"
+    ax.axvline(scale * trace.read_at, color="0.4", linestyle=":", linewidth=1, label=label)
+    legend_beside(ax, title)
+    return ax
 
 
 def signals(
@@ -64,24 +76,15 @@ def signals(
 
     ``lines`` picks the columns or outputs; by default, the eight that reach furthest.
     """
-    source = trace.output if layer is None else trace.voltages(layer)
-    values, times, label = _series(trace, source, 1, sample)
-    scale, unit = prefixed(np.abs(values).max(), "V")
-    if layer is None:
-        scale, ax = 1, axes_for(ax, label, "output (model units)")
-    else:
-        ax = axes_for(ax, label, f"column voltage, layer {layer} ({unit})")
+    values = _series(trace, trace.output if layer is None else trace.voltages(layer), 1, sample)
+    scale, y, title = 1.0, "output (model units)", "output"
+    if layer is not None:
+        scale, unit = prefixed(np.abs(values).max(), "V")
+        y, title = f"column voltage, layer {layer} ({unit})", "column"
     if lines is None:
         lines = sorted(np.argsort(-np.abs(values).max(0), kind="stable")[:MOST_LINES])
-    for line in lines:
-        ax.plot(
-            times,
-            scale * values[:, _checks.index("a line", line, values.shape[1])],
-            label=str(line),
-        )
-    _mark_middle(ax, trace)
-    legend_beside(ax, "output" if layer is None else "column")
-    return ax
+    chosen = (_checks.index("a line", line, values.shape[1]) for line in lines)
+    return _draw(ax, trace, y, title, [(str(line), scale * values[:, line]) for line in chosen])
 
 
 def memductances(
@@ -95,22 +98,13 @@ def memductances(
 
     ``cells`` are (row, column) pairs; by default, the eight that move most.
     """
-    values, times, label = _series(trace, trace.memductance(layer), 2, sample)
+    values, curves = _series(trace, trace.memductance(layer), 2, sample), []
     scale, unit = prefixed(values.max(), "S")
-    ax = axes_for(ax, label, f"memductance, layer {layer} ({unit})")
     if cells is None:
         moving = np.argsort(-np.ptp(values, axis=0).ravel(), kind="stable")[:MOST_LINES]
         cells = [divmod(int(cell), values.shape[2]) for cell in sorted(moving)]
     for row, column in cells:
         _checks.index("a row", row, values.shape[1])
         _checks.index("a column", column, values.shape[2])
-        ax.plot(times, scale * values[:, row, column], label=f"({row}, {column})")
-    _mark_middle(ax, trace)
-    legend_beside(ax, "cell")
-    return ax
-
-
-def _mark_middle(ax: Axes, trace: Trace) -> None:
-    scale, _ = prefixed(float(trace.times.max()), "s")
-    label = "T/2" if trace.read_at < trace.duration else "read"
-    ax.axvline(scale * trace.read_at, color="0.4", linestyle=":", linewidth=1, label=label)
+        curves.append((f"({row}, {column})", scale * values[:, row, column]))
+    return _draw(ax, trace, f"memductance, layer {layer} ({unit})", "cell", curves)

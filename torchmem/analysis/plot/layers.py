@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from torch import nn
 
 from torchmem import _checks
-from torchmem.analysis.plot.axes import MOST_POINTS, as_array, axes_for, prefixed
+from torchmem.analysis.plot.axes import MOST_POINTS, Axes, as_array, axes_for, prefixed
 from torchmem.nn.composites.kinds import in_parts
 from torchmem.nn.interop.digital import weights_of
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.sequential import members_of
 from torchmem.programming.targets import origins_in
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def _layer(net: nn.Module, layer: int) -> CrossbarLayer:

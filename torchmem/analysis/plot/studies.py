@@ -6,19 +6,16 @@ import copy
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 from torch import nn
 
 from torchmem import _checks
-from torchmem.analysis.plot.axes import axes_for
+from torchmem.analysis.plot.axes import Axes, axes_for
 from torchmem.chip import age, compensate_drift
 from torchmem.chip.drift import age_of, covered_times
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _UNITS = {"wire_resistance": "Ω per segment", "tau": "s", "read_voltage": "V", "epsilon": "S"}
 

@@ -6,7 +6,6 @@ flux scale. All four phases are integrated; that the state returns to zero is a 
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -22,7 +21,7 @@ from torchmem.circuit.solver import Solver
 from torchmem.dynamics.integrate import SHORT_STROKE, integrate, one_checked_step
 
 Start = Sequence[Tensor] | None
-"""Flux that each stage has gained beyond its crossbar's, (1, rows or 1, columns), or None."""
+"""How far each stage has moved beyond its crossbar's flux, (1, rows or 1, columns), or None."""
 
 
 @dataclass(frozen=True)
@@ -34,16 +33,19 @@ class Instant:
     state: Tensor
 
 
-class Transient(ABC):
-    """One batch of inputs ``x``, (batch, inputs), on its way through the block signal."""
+class Transient:
+    """One batch of inputs ``x``, (batch, inputs), on its way through the block signal.
 
-    width: int
+    Here no cell moves. Subclasses replace ``product``, ``slope`` and ``excursions``.
+    """
+
+    width = 0
     """The size of a sample's state."""
 
     smooth_stroke, refinement = SHORT_STROKE, 2
     """On how short a way no cell meets a kink; and how much finer a second look must be beyond."""
 
-    rests = False
+    rests = True
     """Whether no memristor moves at all."""
 
     def __init__(self, circuit: Circuit, x: Tensor, start: Start) -> None:
@@ -141,14 +143,15 @@ class Transient(ABC):
             return nonlinear.power(crossbar, voltage)
         return nonlinear.cell_power(crossbar, crossbar.flux.double() + excursion, voltage)
 
-    @abstractmethod
     def product(self, index: int, instant: Instant, signal: Tensor) -> Tensor:
         """gain·(J⁺ − J⁻) of a stage, when its columns carry ``signal``."""
+        return self.circuit.stages[index].product(signal)
 
-    @abstractmethod
     def slope(self, phase: Phase, progress: float, state: Tensor) -> Tensor:
         """dφ/dt = V, in flux scales per phase."""
+        return state
 
-    @abstractmethod
     def excursions(self, instant: Instant) -> list[Tensor]:
-        """The flux that each stage's closed memristors have gained, (batch, rows or 1, columns)."""
+        """How far each stage's closed memristors have moved, (batch, rows or 1, columns)."""
+        fluxes = (stage.crossbar.flux for stage in self.circuit.stages)
+        return [self.x.new_zeros(len(self.x), 1, flux.shape[1]) for flux in fluxes]

@@ -19,7 +19,7 @@ class ColumnTransient(Transient):
     def __init__(self, circuit: Circuit, x: Tensor, start: Start = None) -> None:
         super().__init__(circuit, x, start)
         self._widths = [0, *(stage.crossbar.inputs for stage in circuit.stages[1:])]
-        self.width = sum(self._widths)
+        self.width, self.rests = sum(self._widths), False
         self._peak = circuit.signal.peak
         self._kernels: dict[int, tuple[Kernel, float]] = {}
         if start is None:

@@ -77,7 +77,7 @@ def moved(circuit: Circuit, moves: Sequence[Tensor]) -> Circuit:
 
 
 class SwitchingTransient(Transient):
-    """The state is what each of those memristors has gained.
+    """The state is how far each of those memristors has moved.
 
     A rate that drops to zero at an end would cost many steps for each memristor that gets there.
     So a state runs on past its end, where it conducts as at the end, and is set back when the

@@ -33,7 +33,7 @@ class WiredTransient(Transient):
     def __init__(self, circuit: Circuit, x: Tensor, start: Start = None) -> None:
         super().__init__(circuit, x, start)
         self._sizes = [stage.crossbar.flux.numel() for stage in circuit.stages]
-        self.width = sum(self._sizes)
+        self.width, self.rests = sum(self._sizes), False
         check_size(circuit)
 
     def product(self, index: int, instant: Instant, signal: Tensor) -> Tensor:
