@@ -16,7 +16,7 @@ from torch import nn
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from torchmem.nn.interop.callers import linear_arguments, linear_through
+from torchmem.nn.interop.callers import through_layer
 
 _active: ContextVar[bool] = ContextVar("torchmem_redirect", default=False)
 
@@ -41,9 +41,9 @@ class _Redirect(TorchFunctionMode):
         kwargs: dict[str, Any] | None = None,
     ) -> Any:
         if func is functional.linear and not self.running:
-            x, weight, bias = linear_arguments(*args, **(kwargs or {}))
-            if (layer := self.layers.get(id(weight))) is not None:
-                return linear_through(layer, x, bias)
+            output = through_layer(lambda w: self.layers.get(id(w)), *args, **(kwargs or {}))
+            if output is not None:
+                return output
         return func(*args, **(kwargs or {}))
 
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchmem.convert.eligibility import INCLUDE, is_lookup_or_norm, why_digital
 from torchmem.convert.inspection import layers_only_read, mentions_linear, unregistered_modules
-from torchmem.convert.rewrite import EXCLUDED, LEFT_DIGITAL
+from torchmem.convert.rewrite import LEFT_DIGITAL
 from torchmem.nn import MemristiveLinear
 from torchmem.nn.circuits.gradients import lent_parameters
 from torchmem.nn.handle import Handle
@@ -132,10 +132,6 @@ def named(entries: Sequence[DigitalEntry]) -> str:
         for entry in entries[:_NAMED]
     ]
     return ", ".join(names) + (f" and {more} more" if (more := len(entries[_NAMED:])) else "")
-
-
-def unasked(entries: Iterable[DigitalEntry]) -> list[DigitalEntry]:
-    return [entry for entry in entries if entry.reason != EXCLUDED]
 
 
 def listing(entries: Sequence[DigitalEntry]) -> str:

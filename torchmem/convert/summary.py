@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import weakref
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,7 +22,6 @@ from torchmem.dynamics.transients.wired import MOST_MEMRISTORS
 from torchmem.errors import DigitalLayerWarning
 from torchmem.nn.activations import is_inert
 from torchmem.nn.circuits.wiring import Wiring
-from torchmem.nn.handle import handles_of
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.sequential import circuits_of
 from torchmem.nn.state.hardware import OUT_OF_RANGE, STUCK
@@ -86,7 +85,9 @@ class Summary:
     @property
     def share(self) -> float:
         """Of the weights in matrix products, the fraction on crossbars that run."""
-        return _share(sum(layer.weights for layer in self.crossbars), self.digital, self.idle)
+        groups = self.crossbars, self.digital, self.idle
+        held, digital, idle = (sum(entry.weights for entry in group) for group in groups)
+        return (held - idle) / (held + digital) if held + digital else math.nan
 
     @property
     def memristors(self) -> int:
@@ -164,11 +165,6 @@ def _counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
-def _share(held: int, digital: Sequence[DigitalEntry], idle: Sequence[DigitalEntry]) -> float:
-    total = held + sum(entry.weights for entry in digital)
-    return (held - sum(entry.weights for entry in idle)) / total if total else math.nan
-
-
 def _headline(share: float) -> str:
     percent = min(round(100 * share, 1), 100 if share == 1 else 99.9)  # 100 only if it is all
     return f"{percent:g}% of the weights in matrix products are on crossbars."
@@ -176,17 +172,16 @@ def _headline(share: float) -> str:
 
 def warn_of_remainder(net: nn.Module, matrices_only: bool) -> None:
     """Name what stays digital although nobody asked for that."""
-    digital = digital_layers(net)
-    left = [entry for entry in remainder.unasked(digital) if entry.weights or not matrices_only]
-    if not left:
+    unasked = (entry for entry in digital_layers(net) if entry.reason != EXCLUDED)
+    if not (left := [entry for entry in unasked if entry.weights or not matrices_only]):
         return
-    idle = list(remainder.idle_crossbars(net))
-    share = _share(sum(handle.weight_count for handle in handles_of(net)), digital, idle)
+    found = summary(net)
+    left += found.idle
     accept = "Name layers in exclude=[...] to accept that"
-    if not any(entry.weights for entry in (*left, *idle)):
+    if not any(entry.weights for entry in left):
         accept = 'Pass include="all", or name them in exclude=[...], to accept that'
     _checks.warn(
-        f"{_headline(share)} These stay digital: {remainder.listing([*left, *idle])}. {accept}",
+        f"{_headline(found.share)} These stay digital: {remainder.listing(left)}. {accept}",
         DigitalLayerWarning,
     )
 

@@ -76,18 +76,9 @@ class MemristiveLinear(CrossbarLayer):
         if fault := forward_fault(linear, nn.Linear):
             raise ConversionError(f"{fault}, so its weights do not say what it computes")
         weight, bias = weights_of(linear, None, "")
-        outputs, inputs = weight.shape
-        dtype = next(linear.parameters(), weight).dtype
-        layer = cls(
-            inputs,
-            outputs,
-            bias is not None,
-            activation,
-            memristor,
-            differential,
-            weight.device,
-            dtype,
-        )
+        (outputs, inputs), dtype = weight.shape, next(linear.parameters(), weight).dtype
+        options = activation, memristor, differential, weight.device, dtype
+        layer = cls(inputs, outputs, bias is not None, *options)
         layer._hardware = Hardware(gain=gain)
         handle = Handle("", layer)
         handle.assign(handle.lay_out(weight, bias))

@@ -124,11 +124,6 @@ class MemristiveSequential(Checkpointed, nn.Sequential):
             times: 1-D, in any order, within [0, 4·tau]; 0 is the start of the block signal. None
                 is 101 even times.
         """
-        wiring, x = self._only_circuit(x)
-        return simulate(wiring, x, times)
-
-    def _only_circuit(self, x: Tensor) -> tuple[Wiring, Tensor]:
-        """The one circuit of this module, and what reaches it of ``x``."""
         plan = self._plan()
         runs = {at: step for at, (_, step) in enumerate(plan) if isinstance(step, CoupledLayers)}
         if len(runs) != 1:
@@ -138,7 +133,7 @@ class MemristiveSequential(Checkpointed, nn.Sequential):
                 f"{starts}); choose one with torchmem.simulate(net, x, circuit=...)"
             )
         ((at, run),) = runs.items()
-        return run.wiring, _call_each([step for _, step in plan[:at]], x)
+        return simulate(run.wiring, _call_each([step for _, step in plan[:at]], x), times)
 
     def _flattened(self, prefix: str = "") -> Iterator[Step]:
         """The modules in order, looking into nested sequences that run the same way."""

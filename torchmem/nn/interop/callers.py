@@ -52,9 +52,9 @@ class _WatchedWeight(Tensor):
         kwargs: dict[str, Any] | None = None,
     ) -> Any:
         if func is functional.linear:
-            x, weight, bias = linear_arguments(*args, **(kwargs or {}))
-            if isinstance(weight, cls) and weight.runs is not None:
-                return linear_through(weight.runs, x, bias)
+            output = through_layer(lambda w: getattr(w, "runs", None), *args, **(kwargs or {}))
+            if output is not None:
+                return output
         with unwatched():
             result = func(*args, **(kwargs or {}))
         name = getattr(func, "__name__", "")
@@ -73,15 +73,13 @@ class _WatchedWeight(Tensor):
         return result
 
 
-def linear_arguments(
-    input: Tensor, weight: Tensor, bias: Tensor | None = None
-) -> tuple[Tensor, Tensor, Tensor | None]:
-    return input, weight, bias
-
-
-def linear_through(layer: Any, x: Tensor, bias: Tensor | None) -> Tensor:
-    """``F.linear(x, layer.weight, bias)`` by calling the layer. Another bias is added digitally."""
-    output: Tensor = layer(x)
+def through_layer(
+    owner: Callable[[Tensor], Any], input: Tensor, weight: Tensor, bias: Tensor | None = None
+) -> Tensor | None:
+    """``F.linear`` as a call of the weight's ``owner``, if any. Another bias is added digitally."""
+    if (layer := owner(weight)) is None:
+        return None
+    output: Tensor = layer(input)
     if (own := layer.bias) is bias:
         return output
     difference: Any = (0 if bias is None else bias) - (0 if own is None else own)
