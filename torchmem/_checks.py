@@ -72,8 +72,10 @@ def optional_bits(name: str, value: Any) -> int | None:
     return bits
 
 
-def index(name: str, value: Any, size: int) -> int:
+def index(name: str, value: Any, size: int, from_end: bool = False) -> int:
     result = integer(name, value)
+    if from_end and -size <= result < 0:
+        return result + size
     if not 0 <= result < size:
         raise IndexError(f"{name} must be from 0 to {size - 1}, got {result}")
     return result

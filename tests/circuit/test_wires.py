@@ -13,7 +13,9 @@ from torch.nn.functional import pad
 import torchmem as tm
 from tests.support import counted_slopes, mlp, relative_error
 from torchmem import Imperfections
-from torchmem.circuit.wires import effective_conductance, tile_potentials, tile_transfer
+from torchmem.circuit.wires import Wires, effective_conductance, tile_potentials, tile_transfer
+
+UNIT = Wires(1.0, 1.0)
 
 HP = tm.HPMemristor()
 
@@ -30,13 +32,15 @@ def tiles(draw):
 @given(tiles())
 def test_kirchhoffs_current_law_holds_at_every_node(tile):
     g, voltages = tile
-    columns, rows = tile_potentials(g, voltages)
+    columns, rows = tile_potentials(g, voltages, UNIT)
     through = g * (columns - rows)
     down = -torch.cat([voltages[None], columns]).diff(dim=0)
     along = -pad(rows, (0, 1)).diff(dim=1)
     for leaving in (down - pad(down[1:], (0, 0, 0, 1)), along - pad(along[:, :-1], (1, 0))):
         torch.testing.assert_close(leaving, through, rtol=1e-7, atol=1e-12)
-    torch.testing.assert_close(tile_transfer(g) @ voltages, along[:, -1], rtol=1e-9, atol=1e-15)
+    torch.testing.assert_close(
+        tile_transfer(g, UNIT) @ voltages, along[:, -1], rtol=1e-9, atol=1e-15
+    )
 
 
 def test_a_large_tile_agrees_with_scipys_sparse_solver():
@@ -54,7 +58,7 @@ def test_a_large_tile_agrees_with_scipys_sparse_solver():
     )
     system = sparse.bmat([[columns + cells, -cells], [-cells, rows + cells]], "csc")
     potentials = spsolve(system, np.pad(voltages, (0, 2 * g.size - 70))).reshape(2, 40, 70)
-    found = tile_transfer(torch.from_numpy(g)).numpy() @ voltages
+    found = tile_transfer(torch.from_numpy(g), UNIT).numpy() @ voltages
     np.testing.assert_allclose(found, potentials[1, :, -1], rtol=1e-9)
 
 

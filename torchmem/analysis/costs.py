@@ -34,7 +34,7 @@ class LayerCost:
         peripheral_energy: Neurons and converters, at the rates that were given.
         peak_power: Of the memristors, in watts: the largest of any sample and moment.
         latency: In seconds: its block signals per inference, one after the other.
-        max_excursion: The largest flux that a memristor gained on the way, in V·s; on a device
+        max_excursion: The furthest that a memristor's flux moved on the way, in V·s; on a device
             with thresholds, the largest change of a state.
     """
 

@@ -44,9 +44,7 @@ def simulate(
 def chosen_circuit(net: nn.Module, circuit: int | str | None) -> Wiring:
     circuits = circuits_of(net)
     if circuit is not None and not isinstance(circuit, str):
-        number = _checks.integer("circuit", circuit)
-        number += len(circuits) * (-len(circuits) <= number < 0)
-        return circuits[_checks.index("circuit", number, len(circuits))]
+        return circuits[_checks.index("circuit", circuit, len(circuits), from_end=True)]
     for wiring in circuits:
         if any(member.name == circuit for member in wiring.members):
             return wiring

@@ -35,14 +35,12 @@ def drive(crossbar: Crossbar, signal: Tensor, volts: float, bias: float) -> Tens
         weights = ((x, crossbar.row_difference(cells, 0) / volts) for x, cells in _terms(crossbar))
         return [(x.to(signal.dtype), *crossbar.split(w, signal.dtype)) for x, w in weights]
 
-    voltage, total = volts * signal, None
+    voltage, parts = volts * signal, []
     for state, weight, column in crossbar.derive(("terms", volts, signal.dtype), build):
         if column is not None:
             column = column * kind.current(state, state.new_tensor(volts * bias))
-        part = functional.linear(kind.current(state, voltage), weight, column)
-        total = part if total is None else total + part
-    assert total is not None
-    return total
+        parts.append(functional.linear(kind.current(state, voltage), weight, column))
+    return sum(parts[1:], parts[0])
 
 
 def power(crossbar: Crossbar, voltage: Tensor) -> Tensor:

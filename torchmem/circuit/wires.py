@@ -33,9 +33,6 @@ class Wires:
     driver: float = 0.0
 
 
-_UNIT = Wires(1.0, 1.0)
-
-
 def _row_wires(g: Tensor) -> tuple[Tensor, Tensor]:
     """Each row wire's tridiagonal system A, as (the diagonal of A⁻¹, a running sum c).
 
@@ -81,7 +78,7 @@ def _sweep(g: Tensor, wires: Wires) -> Iterator[tuple[int, Tensor, Tensor]]:
         yield row, potentials, transfer
 
 
-def tile_transfer(g: Tensor, wires: Wires = _UNIT) -> Tensor:
+def tile_transfer(g: Tensor, wires: Wires) -> Tensor:
     """The matrix that takes the drivers' voltages to the row currents."""
     result = torch.zeros_like(g)
     for row, potentials, transfer in _sweep(g, wires):
@@ -91,7 +88,7 @@ def tile_transfer(g: Tensor, wires: Wires = _UNIT) -> Tensor:
     return result
 
 
-def tile_potentials(g: Tensor, voltages: Tensor, wires: Wires = _UNIT) -> tuple[Tensor, Tensor]:
+def tile_potentials(g: Tensor, voltages: Tensor, wires: Wires) -> tuple[Tensor, Tensor]:
     """The potentials of the column wire and of the row wire at every cell."""
     columns, rows = torch.empty_like(g), torch.empty_like(g)
     level = voltages[..., None]

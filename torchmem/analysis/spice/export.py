@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -11,11 +11,9 @@ from torch import Tensor, nn
 from torchmem import _checks
 from torchmem.analysis.simulation import chosen_circuit, signals_into
 from torchmem.analysis.spice import netlist
-from torchmem.analysis.spice.expressions import activation_expression, own_expression
+from torchmem.analysis.spice.expressions import activation_expression
 from torchmem.analysis.spice.netlist import comment, number
 from torchmem.circuit.network import Circuit
-from torchmem.memristors import Memristor
-from torchmem.memristors.kinds import kind_of
 from torchmem.nn import MemristiveLinear, MemristiveSequential
 from torchmem.nn.activations import is_inert
 from torchmem.nn.circuits.links import link_of
@@ -62,15 +60,15 @@ def to_spice(
         wiring.check_finite(x)
         if len(samples) != 1:
             raise ValueError(f"a netlist is for one input, but x holds {len(samples)}")
-        return _netlist(wiring, samples.double(), times, noiseless, softmax)
-    wiring = chosen_circuit(net, circuit)
-    signals = signals_into(net, x, wiring)
-    if len(samples := signals.reshape(-1, signals.shape[-1])) != 1:
-        raise ValueError(
-            f"a netlist is for one input, but for this x {wiring.members[0].label} gets "
-            f"{len(samples)}; give the model one sample, or export that layer with one of them"
-        )
-    return _netlist(wiring, samples.double(), times, noiseless, None)
+    else:
+        wiring, softmax = chosen_circuit(net, circuit), None
+        signals = signals_into(net, x, wiring)
+        if len(samples := signals.reshape(-1, signals.shape[-1])) != 1:
+            raise ValueError(
+                f"a netlist is for one input, but for this x {wiring.members[0].label} gets "
+                f"{len(samples)}; give the model one sample, or export that layer with one of them"
+            )
+    return _netlist(wiring, samples.double(), times, noiseless, softmax)
 
 
 def _netlist(
@@ -90,13 +88,11 @@ def _netlist(
     wiring.check_voltages(circuit, samples)
     moments = torch.as_tensor(times, dtype=torch.float64, device="cpu").flatten()
     circuit.signal.locate(moments, rounding=1e-6)
-    wanted, duration = (
-        moments.clamp(min=_START * circuit.signal.tau).tolist(),
-        circuit.signal.duration,
-    )
+    wanted = moments.clamp(min=_START * circuit.signal.tau).tolist()
+    corners = [*wanted, circuit.signal.read_at, circuit.signal.duration]
     lines = [
         comment(f"torchmem: {len(circuit.stages)} crossbars, tau = {number(circuit.signal.tau)} s"),
-        *netlist.block_signal(circuit.signal, [*wanted, circuit.signal.read_at, duration]),
+        *netlist.block_signal(circuit.signal, corners),
         *_layers(wiring, circuit, circuit.enter(samples)[0].tolist()),
         *_analysis(circuit, wanted, softmax),
         ".end",
@@ -138,36 +134,21 @@ def _one_circuit(net: nn.Module, x: Tensor) -> tuple[Wiring, Tensor, nn.Module |
     return wiring, x, softmax
 
 
-def _subcircuit(law: Memristor, tau: float) -> Callable[[str], Iterator[str]]:
-    """Makes the cards of a memristor, given their name."""
-    kind = kind_of(law)
-    if kind.drawn:
-        return lambda name: netlist.resistor_subcircuit(name, own_expression(law, "flux0"))
-    if not kind.holds:
-        curve = own_expression(law, "FLUX")
-        return lambda name: netlist.memristor_subcircuit(name, curve, law.flux_scale)
-    forms = (
-        own_expression(law, "STATE", "VOLTS", method=m) for m in ("spice_current", "spice_rate")
-    )
-    current, rate = forms
-    return lambda name: netlist.switching_subcircuit(name, current, rate, tau)
-
-
 def _layers(wiring: Wiring, circuit: Circuit, amplitudes: list[float]) -> Iterator[str]:
     signals = [f"({number(amplitude)})*V(q)" for amplitude in amplitudes]
     models: dict[tuple[str, ...], str] = {}
     for index, (member, stage) in enumerate(zip(wiring.members, circuit.stages, strict=True)):
         crossbar = stage.crossbar
         try:
-            subcircuit = _subcircuit(crossbar.memristor, circuit.signal.tau)
+            law = tuple(netlist.subcircuit("", crossbar.kind, circuit.signal.tau))
             activation = activation_expression(member.neuron, "DRIVE")
         except NotImplementedError as error:
             raise ValueError(f"{member.label}: {error}") from None
         yield ""
-        if (law := tuple(subcircuit(""))) not in models:
+        if law not in models:
             models[law] = f"memristor{len(models)}"
             yield comment(repr(crossbar.memristor))
-            yield from subcircuit(models[law])
+            yield from netlist.subcircuit(models[law], crossbar.kind, circuit.signal.tau)
             yield ""
         rows, columns = crossbar.flux.shape
         yield comment(f"Layer {index} (module {member.name}): {rows} rows, {columns} columns.")

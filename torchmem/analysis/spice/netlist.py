@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 
-from torchmem.analysis.spice.expressions import converter_expression
+from torchmem.analysis.spice.expressions import converter_expression, own_expression
 from torchmem.circuit.crossbar import Crossbar
 from torchmem.circuit.network import Circuit, Stage
 from torchmem.circuit.periphery import Converter
 from torchmem.circuit.signal import BlockSignal
 from torchmem.circuit.wires import Wires
+from torchmem.memristors import Memristor
+from torchmem.memristors.kinds import CellKind, DrawnKind, ThresholdKind
 
 EDGE = 1e-6
 """Half the time that Q takes to change, in units of τ."""
@@ -45,22 +47,27 @@ def block_signal(signal: BlockSignal, moments: Sequence[float]) -> Iterator[str]
     yield "+ )"
 
 
-def memristor_subcircuit(name: str, law: str, flux_scale: float) -> Iterator[str]:
-    """``law`` is W as an expression of ``FLUX``."""
-    scale = number(flux_scale)
+def subcircuit(name: str, kind: CellKind, tau: float) -> Iterator[str]:
+    """A cell of this kind. Raises NotImplementedError if its law has no SPICE form."""
+    yield from _SUBCIRCUITS[type(kind)](name, kind.law, tau)
+    yield ".ends"
+
+
+def _flux_cell(name: str, law: Memristor, tau: float) -> Iterator[str]:
+    scale = number(law.flux_scale)
     yield comment(
         f"A memristor and its switch. Node moved holds its flux gain, in units of {scale} Vs."
     )
     yield f".subckt {name} column row flux0=0 closed=1 scale=1 fixed=0"
     yield f"Gflux 0 moved column row {{closed/{scale}}}"
     yield "Cflux moved 0 1 ic=0"
-    curve = law.replace("FLUX", f"(flux0 + {scale}*V(moved))")
+    curve = own_expression(law, "FLUX").replace("FLUX", f"(flux0 + {scale}*V(moved))")
     yield f"Bcurrent column row I=closed*(scale*({curve}) + fixed)*V(column,row)"
-    yield ".ends"
 
 
-def switching_subcircuit(name: str, current: str, rate: str, tau: float) -> Iterator[str]:
-    """``current`` and ``rate`` are expressions of ``STATE`` and ``VOLTS``."""
+def _threshold_cell(name: str, law: Memristor, tau: float) -> Iterator[str]:
+    current = own_expression(law, "STATE", "VOLTS", method="spice_current")
+    rate = own_expression(law, "STATE", "VOLTS", method="spice_rate")
     state, volts = "min(max(flux0 + V(moved), 0), 1)", "V(column,row)"
     yield comment(
         "A memristor with thresholds, and its switch. Node moved holds its gain of state."
@@ -74,14 +81,16 @@ def switching_subcircuit(name: str, current: str, rate: str, tau: float) -> Iter
     yield "Cmove moved 0 1 ic=0"
     flowing = current.replace("STATE", f"({state})").replace("VOLTS", f"({volts})")
     yield f"Bcurrent column row I=closed*scale*({flowing})"
-    yield ".ends"
 
 
-def resistor_subcircuit(name: str, conductance: str) -> Iterator[str]:
+def _drawn_cell(name: str, law: Memristor, tau: float) -> Iterator[str]:
+    conductance = own_expression(law, "flux0")
     yield comment("A cell that never moves, and its switch.")
     yield f".subckt {name} column row flux0=0 closed=1 scale=1 felt=1"
     yield f"Bcurrent column row I=closed*scale*({conductance})*V(column,row)"
-    yield ".ends"
+
+
+_SUBCIRCUITS = {CellKind: _flux_cell, ThresholdKind: _threshold_cell, DrawnKind: _drawn_cell}
 
 
 def _cell_parameters(crossbar: Crossbar) -> dict[str, list[list[float]]]:

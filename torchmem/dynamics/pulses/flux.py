@@ -105,7 +105,7 @@ class _WithWire(PathCells):
 def _by_panels(
     links: Sequence[PathCells], source: Tensor, duration: Tensor, tolerance: Tolerance
 ) -> Tensor:
-    """(layers + 1, paths): the flux that each layer gains, and then the energy."""
+    """(layers + 1, paths): how far each layer moves, and then the energy."""
     relative = source.new_tensor([*[tolerance.relative] * len(links), ENERGY_TOLERANCE])[:, None]
     absolute = source.new_tensor([*(tolerance.absolute * li.flux_scale for li in links), 1e-300])
     seconds = duration
@@ -145,7 +145,7 @@ def _integrals(
     """
     moments, running, summary = clenshaw_curtis(source)
 
-    def gained(rate: Tensor) -> Tensor:
+    def sent(rate: Tensor) -> Tensor:
         """The integral since the pulse began, at each moment of each panel."""
         within = moments * (rate * seconds) if rate.ndim == 1 else (running @ rate).mul_(seconds)
         if firsts is not None:
@@ -155,7 +155,7 @@ def _integrals(
 
     column, power, totals, errors = source, None, [], []
     for link in links:
-        flux = link.excursion(gained(column), tolerance.absolute)
+        flux = link.excursion(sent(column), tolerance.absolute)
         across, current = link.conduct(column, flux)
         power = current * across if power is None else power.addcmul_(current, across)
         found = summary[:, :1] * 0 if column.ndim == 1 else summary @ column * seconds

@@ -1,8 +1,8 @@
-"""The flux that a crossbar gains when each row is closed for a part of the block signal.
+"""How far a crossbar moves when each row is closed for a part of the block signal.
 
-Let s = ∫Q. A row that is to gain flux is closed for a time t around T/2, while Q = +1. One that is
-to lose it is closed for the first and the last t/2, while Q = −1. Either way s runs from −t/2 to
-t/2. Where Lemma 1 holds, a column's voltage is Q·h(s), so the cell gains ±∫h(s) ds over that span.
+Let s = ∫Q. A row whose flux is to rise is closed for a time t around T/2, while Q = +1. One where
+it is to fall is closed for the first and the last t/2, while Q = −1. Either way s runs from −t/2 to
+t/2. Where Lemma 1 holds, a column's voltage is Q·h(s), so the cell moves by ±∫h(s) ds in that span.
 Under a source h is constant, and a batch adds up to one matrix product. Behind neurons h is a
 Chebyshev series, with a matrix product for each of its even terms.
 """
@@ -23,7 +23,7 @@ from torchmem.dynamics.waveforms import record
 from torchmem.errors import SolverError
 
 _DEGREES = (4, 8, 16, 32, 64, 128)
-_RELATIVE = 1e-4  # of the largest gain; a ReLU's kink keeps a series from doing much better
+_RELATIVE = 1e-4  # of the largest move; a ReLU's kink keeps a series from doing much better
 
 
 def through_neurons(
