@@ -139,7 +139,8 @@ class AnyOrder(RuleBasedStateMachine):
         else:
             torch.save(old.state_dict(), file)
             self.run.net, self.run.optimiser = copy.deepcopy(new_chip(self.run.kind, 1)), None
-            self.run.net.load_state_dict(torch.load(io.BytesIO(file.getvalue())))
+            stored = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+            self.run.net.load_state_dict(stored)
         assert unchanged(old, state)
         assert unchanged(self.run.net, state)
         assert torch.equal(self.run.net(X), old(X))

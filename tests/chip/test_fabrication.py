@@ -40,7 +40,9 @@ def test_a_seeded_script_repeats_its_chips_and_no_other_chips_are_alike(tmp_path
     seeds = [5, 5, 6, None, None]
     with started(*((jobs.draw_chips, s, tmp_path / str(n)) for n, s in enumerate(seeds))) as runs:
         assert {exit_code(run) for run in runs} == {0}
-    first, again, *others = (torch.load(tmp_path / str(n)) for n in range(len(seeds)))
+    first, again, *others = (
+        torch.load(tmp_path / str(n), weights_only=True) for n in range(len(seeds))
+    )
     assert first == again
     assert len({str(chip) for run in (first, *others) for chip in run}) == 16
 

@@ -27,7 +27,7 @@ def train(net, optimiser):
 
 
 def test_a_stored_run_goes_on_as_it_did():
-    stored, (net, optimiser) = torch.load(PATH), new_run()
+    stored, (net, optimiser) = torch.load(PATH, weights_only=True), new_run()
     net.load_state_dict(stored["net"])
     optimiser.load_state_dict(stored["optimiser"])
     torch.testing.assert_close(train(net, optimiser), stored["later"])
@@ -38,4 +38,4 @@ if __name__ == "__main__":
     net, optimiser = new_run()
     train(net, optimiser)
     torch.save({"net": net.state_dict(), "optimiser": optimiser.state_dict()}, PATH)
-    torch.save(torch.load(PATH) | {"later": train(net, optimiser)}, PATH)
+    torch.save(torch.load(PATH, weights_only=True) | {"later": train(net, optimiser)}, PATH)
