@@ -16,7 +16,7 @@ from torch import distributed
 import torchmem as tm
 from tests.support import mlp
 from tests.support.processes import free_port
-from torchmem.analysis.sweeps import leader, mailbox, ranks
+from torchmem.analysis.sweeps import job, noticeboard, ranks
 
 SCRIPT = str(Path(__file__).with_name("sweep_script.py"))
 TRIALS = 6
@@ -35,9 +35,9 @@ def script(size, *arguments):
     torchrun.main([f"--nproc-per-node={size}", *address, *forked, SCRIPT, *arguments])
 
 
-def in_group(job, rank, size, address, folder):
+def in_group(work, rank, size, address, folder):
     distributed.init_process_group("gloo", address, rank=rank, world_size=size)
-    job(rank, folder)
+    work(rank, folder)
 
 
 def sweep(before=lambda: None, path=None, seeds=TRIALS, **options):
@@ -78,7 +78,7 @@ def freeze():
 
 
 def a_rank_is_lost(failure, rank, folder):
-    leader._PATIENCE = SHORT
+    ranks._PATIENCE = SHORT
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         rows = sweep(fail_once(rank, folder, failure), folder / "journal")
@@ -136,7 +136,7 @@ def one_thing_after_another(rank, folder):
     assert sweep(slow, seeds=2, timeout=SHORT) == expected[:2]
     assert calls == [rank]
 
-    mailbox._PART = 50
+    noticeboard._PART = 50
     assert sweep() == expected
     before = resources(rank)
     for _ in range(10):
@@ -159,7 +159,7 @@ def alone_without_a_group(port):
     os.environ.update(address, RANK="0", WORLD_SIZE="2")
     assert len(sweep(local=True)) == TRIALS
     assert not distributed.is_initialized()
-    ranks._NOTICE = 0.05
+    job._NOTICE = 0.05
     with (
         pytest.warns(UserWarning, match="waiting for other ranks.*local=True"),
         pytest.raises(TimeoutError, match=r"did not meet.*local=True"),

@@ -7,11 +7,16 @@ import os
 import sys
 from pathlib import Path
 from typing import Any, BinaryIO
+from weakref import WeakSet
 
 from torchmem.analysis.sweeps.trials import Result
 
 FORMAT = 1
 _KIND = "torchmem sweep"
+_files: WeakSet[BinaryIO] = WeakSet()
+
+if hasattr(os, "register_at_fork"):  # a forked worker would keep a file locked while it lives
+    os.register_at_fork(after_in_child=lambda: [file.close() for file in _files])
 
 
 class Journal:
@@ -26,6 +31,7 @@ class Journal:
             return
         Path(path).parent.mkdir(parents=True, exist_ok=True)
         self._file = open(path, "a+b")  # noqa: SIM115 (open until close())
+        _files.add(self._file)
         try:
             self._lock(self._file)
             self._resume(self._file, {"kind": _KIND, "format": FORMAT, **identity}, trials)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import csv
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack, closing, nullcontext
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import closing
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -12,12 +14,11 @@ from torch import nn
 from tqdm.auto import tqdm
 
 from torchmem import _checks
-from torchmem.analysis.sweeps.backlog import Backlog
-from torchmem.analysis.sweeps.follower import follow
+from torchmem.analysis.sweeps.engines import in_this_process, on_executor
+from torchmem.analysis.sweeps.job import board_of_job
 from torchmem.analysis.sweeps.journal import Journal
-from torchmem.analysis.sweeps.leader import leading
-from torchmem.analysis.sweeps.ranks import mailbox_of_job, named_ranks
-from torchmem.analysis.sweeps.trials import Metric, Study
+from torchmem.analysis.sweeps.ranks import Leader, follow
+from torchmem.analysis.sweeps.trials import Finish, Metric, Result, Study
 
 Grid = Mapping[str, Iterable[Any]]
 
@@ -42,6 +43,7 @@ def sweep(
     seeds: int | Iterable[int] = 1,
     path: str | PathLike[str] | None = None,
     *,
+    executor: Executor | None = None,
     progress: bool = True,
     local: bool = False,
     timeout: float = 1800.0,
@@ -49,18 +51,20 @@ def sweep(
 ) -> SweepRows:
     """Convert ``model`` for every point of ``grid`` and every seed, and evaluate ``metric(net)``.
 
-    Under ``torchrun`` or in a process group, the processes share the trials, and each returns all
-    rows. A trial that raises has the exception in its ``error`` column, and the rest go on. The
-    trial of a process that dies is run again by another.
+    A trial that raises has the exception in its ``error`` column, and the rest go on. Without an
+    ``executor``, the ranks of ``torchrun`` or of a process group share the trials, and each returns
+    all rows.
 
     Args:
         metric: Returns a number, which becomes the column ``metric``, or a dict of numbers.
-        grid: Lists of values, by the name of a field of ``Imperfections`` or of an argument of
-            ``to_memristive``: ``{"variation": [0, 0.1], "write": [False, True]}``. A list of such
-            grids runs each in turn.
+        grid: Lists of values, by the name of an argument of ``to_memristive``, or of a field of
+            one such as ``Imperfections``: ``{"variation": [0, 0.1], "write": [False, True]}``. A
+            list of such grids runs each in turn.
         seeds: How many chips to draw for each point, or their seeds.
         path: A file that gets each trial as it ends. If it exists, the sweep resumes from it;
             the file of a sweep with another model, metric, grid, seeds or options is refused.
+        executor: Runs the trials, and stays open. Any object will do whose ``submit`` returns
+            something with ``done``, ``result`` and ``cancel``, such as a Dask ``Client``.
         progress: Whether to show a progress bar.
         local: Whether to run every trial in this process, whatever other ranks there are. Needed
             where only some ranks make the call.
@@ -69,32 +73,44 @@ def sweep(
         options: Settings that hold for every trial, by the same names as in ``grid``.
 
     Raises:
+        RuntimeError: If the executor loses trials, once the others have ended.
         TimeoutError: If a rank does not make the call, or rank 0 falls silent, for ``timeout``.
         ConnectionError: If rank 0, or the store of the process group, has gone.
     """
     study = Study(model, metric, grid, seeds, options)
     progress, timeout = _checks.flag("progress", progress), _checks.positive("timeout", timeout)
-    identity = study.identity()
-    mailbox = None if _checks.flag("local", local) else mailbox_of_job(timeout)
-    if mailbox is not None and mailbox.rank:
-        return SweepRows(study.rows(follow(mailbox, identity, study.run)))
+    if isinstance(executor, type) or not (executor is None or hasattr(executor, "submit")):
+        raise TypeError(f"executor must be like ProcessPoolExecutor(4), got {executor!r}")
+    if _checks.flag("local", local) and executor is not None:
+        raise ValueError("local=True runs every trial in this process; leave out it or executor")
+    identity, total = study.identity(), len(study.trials)
 
-    with ExitStack() as stack:
-        leader = None if mailbox is None else stack.enter_context(leading(mailbox, identity))
-        total = len(study.trials)
-        journal = stack.enter_context(closing(Journal(path, identity, total)))
-        done = len(journal.results)
-        bar = tqdm(desc="sweep", total=total, initial=done, unit=" trials", disable=not progress)
-        backlog = Backlog(journal, total, stack.enter_context(bar).update)
-        with nullcontext() if leader is None else leader.serving(backlog):
-            while (index := backlog.wait_for_one()) is not None:
-                backlog.finish(index, study.run(index))
-        results = [journal.results[index] for index in range(total)]
-        if leader is not None:
-            leader.publish(results)
+    def complete(engine: Callable[[Study, list[int], Finish], None]) -> list[Result]:
+        with closing(Journal(path, identity, total)) as journal:
+            left = [index for index in range(total) if index not in journal.results]
+            done = total - len(left)
+            bar = tqdm(None, "sweep", total, initial=done, unit=" trials", disable=not progress)
 
-    if leader is not None and leader.lost:
-        _checks.warn(f"{named_ranks(leader.lost)} stopped answering, and the others ran the rest")
+            def finish(index: int, result: Result) -> None:
+                journal.add(index, result)
+                bar.update()
+
+            with bar:
+                if left:
+                    engine(study, left, finish)
+            return [journal.results[index] for index in range(total)]
+
+    if executor is not None:
+        results = complete(partial(on_executor, executor))
+    elif local or (board := board_of_job(timeout)) is None:
+        results = complete(in_this_process)
+    elif board.rank:
+        return SweepRows(study.rows(follow(board, study, identity)))
+    else:
+        with Leader(board).gathered(identity) as leader:
+            results = complete(leader.run)
+            leader.end(results=results)
+
     rows = SweepRows(study.rows(results))
     if errors := [row["error"] for row in rows if row["error"]]:
         _checks.warn(f"{len(errors)} of {len(rows)} trials failed, the first with {errors[0]}")

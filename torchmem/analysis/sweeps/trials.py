@@ -7,7 +7,8 @@ import inspect
 import itertools
 import json
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
@@ -23,11 +24,15 @@ from torchmem.circuit.instrument import IDEAL_INSTRUMENT
 from torchmem.convert import to_memristive
 from torchmem.convert.options import LayerOptions
 from torchmem.memristors import Memristor
+from torchmem.nn.composites.linear_maps import linear_map_of, register_linear
 from torchmem.nn.state.checkpoint import describe_law
 
 Metric = Callable[[Any], Any]
 Result = dict[str, Any]
 """``{"metrics": {name: number}, "error": None or text}``"""
+Finish = Callable[[int, Result], None]
+
+RESUME = "A sweep with a path has kept its finished trials, and the same call resumes it"
 
 CAPTURED = "metric's closure"
 """The part of a sweep's identity that may differ by rank, as it may hold the rank."""
@@ -70,6 +75,22 @@ class Study:
             raise ValueError(f"seeds must be a count, or different integers; got {self.seeds}")
         self.trials = [Trial(point, seed) for point in points for seed in self.seeds]
         self._points = points
+        self._dtype, self._gradients = torch.get_default_dtype(), torch.is_grad_enabled()
+        self._maps = {m: found for m in model.modules() if (found := linear_map_of(m, False))}
+
+    @contextmanager
+    def as_in_caller(self) -> Iterator[None]:
+        """Give a worker those settings of the calling process that a trial depends on."""
+        for layer, linear_map in self._maps.items():
+            if linear_map_of(layer, False) != linear_map:
+                register_linear(type(layer), **vars(linear_map))
+        dtype = torch.get_default_dtype()
+        torch.set_default_dtype(self._dtype)
+        try:
+            with torch.set_grad_enabled(self._gradients):
+                yield
+        finally:
+            torch.set_default_dtype(dtype)
 
     def _arguments(self, point: dict[str, Any]) -> dict[str, Any]:
         given = self.options | point
@@ -126,13 +147,11 @@ class Study:
             raise TypeError("metric must return a number, or a dict of numbers") from None
 
     def rows(self, results: list[Result]) -> list[dict[str, Any]]:
-        metrics = dict.fromkeys(name for result in results for name in result["metrics"]) or [
-            "metric"
-        ]
+        found = dict.fromkeys(name for result in results for name in result["metrics"])
         return [
             {name: _cell((self.options | trial.settings).get(name)) for name in self.names}
             | {"seed": trial.seed}
-            | {name: result["metrics"].get(name) for name in metrics}
+            | {name: result["metrics"].get(name) for name in found or ["metric"]}
             | {"error": result["error"]}
             for trial, result in zip(self.trials, results, strict=True)
         ]
