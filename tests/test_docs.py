@@ -1,5 +1,7 @@
-"""The manual's snippets run, and what it points to exists."""
+"""The manual's snippets run, what it points to exists, and it names all that is public."""
 
+import dataclasses
+import inspect
 import re
 from pathlib import Path
 
@@ -13,6 +15,14 @@ from examples import tutorial
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NUMBER = re.compile(r"(\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?%?)")
+CODE = re.compile(r"```.*?```|`[^`]*`", re.DOTALL)
+OPTIONS = inspect.signature(tm.to_memristive).parameters
+SETTINGS = [  # the dataclasses that those options take
+    name
+    for name in tm.__all__
+    if dataclasses.is_dataclass(getattr(tm, name))
+    and any(name in re.findall(r"\w+", str(option.annotation)) for option in OPTIONS.values())
+]
 
 
 def text_of(page):
@@ -93,7 +103,26 @@ def test_the_map_of_the_paper_names_real_functions_and_tests():
         assert f"def {test}(" in text_of(ROOT / "tests" / test_file)
 
 
-def test_every_public_name_is_on_the_api_page():
-    page = text_of(ROOT / "docs" / "api.md")
-    names = [*tm.__all__, *tm.programming.__all__]
-    assert [name for name in names if not re.search(rf"`{name}\b", page)] == []
+def missing(names, *pages):
+    """Those that the pages do not set as code. A word of the prose does not count."""
+    code = (span for page in pages for span in CODE.findall(text_of(ROOT / "docs" / page)))
+    return sorted(set(names) - set(re.findall(r"\w+", " ".join(code))))
+
+
+@pytest.mark.parametrize(
+    ("module", "page"),
+    [(tm, "api.md"), (tm.programming, "api.md"), (tm.plot, "plots.md"), (tm.presets, "presets.md")],
+)
+def test_every_public_name_is_on_its_page(module, page):
+    assert missing(module.__all__, page) == []
+
+
+def test_every_option_of_a_conversion_is_on_its_page():
+    assert missing(OPTIONS, "converting.md") == []
+
+
+@pytest.mark.parametrize("name", SETTINGS)
+def test_every_field_of_a_setting_is_on_a_page_that_names_its_class(name):
+    pages = [page for page in PAGES if not missing([name], page)]
+    fields = [field.name for field in dataclasses.fields(getattr(tm, name))]
+    assert min((missing(fields, page) for page in pages), key=len) == []
