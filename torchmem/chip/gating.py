@@ -79,7 +79,7 @@ def gate(chip: SimulatedChip, gating: Gating) -> None:
 
 
 def _from_upstream(gating: Gating) -> tuple[Tensor, Tensor, float]:
-    """The flux gained, the columns' voltages at T/2, and all samples' power in earlier layers."""
+    """The flux moved, the columns' voltages at T/2, and all samples' power in earlier layers."""
     circuit = gating.wiring.circuit(gating.sources.dtype, converters=False).exact()
     upstream, last = replace(circuit, stages=circuit.stages[:-1]), circuit.stages[-1]
     x = gating.sources / upstream.stages[0].volts

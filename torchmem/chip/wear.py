@@ -92,21 +92,20 @@ def stream(net: nn.Module, x: Any) -> Any:
     crossbar_layers(net)
     fluxes: LeftFlux = {}
     warned = False
-    circuits: dict[tuple[CrossbarLayer, int], tuple[Circuit, bool]] = {}
+    circuits: dict[tuple[CrossbarLayer, int], Circuit] = {}
 
     def in_order(call: Call) -> list[Tensor]:
         nonlocal warned
         key = call.wiring.members[0].layer, call.group
         if key not in circuits:
-            circuit = precise_circuit(call)
-            circuits[key] = circuit, not circuit.retraces
-        circuit, stays = circuits[key]
+            circuits[key] = precise_circuit(call)
+        circuit = circuits[key]
         warned = warned or call.wiring.check_voltages(circuit, call.samples.double())
         so_far, rows = left_in(call, circuit, fluxes), []
         for sample in call.samples.double().split(1):
             drives, left = disturb(circuit, sample, so_far)
             rows.append(drives)
-            for total, flux in zip(so_far, left, strict=True) if stays else ():
+            for total, flux in () if circuit.retraces else zip(so_far, left, strict=True):
                 total += flux
         return [torch.cat(drives) for drives in zip(*rows, strict=True)]
 

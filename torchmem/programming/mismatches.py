@@ -52,15 +52,12 @@ def _digital_parts(net: nn.Module) -> Iterator[tuple[str, nn.Module]]:
 def _differ(ours: nn.Module, theirs: nn.Module) -> bool:
     if not ours._modules and type(ours) is not type(theirs):
         return True
-    tensors = dict(
-        chain(theirs.named_parameters(recurse=False), theirs.named_buffers(recurse=False))
+    mine, tensors = (
+        dict(chain(module.named_parameters(recurse=False), module.named_buffers(recurse=False)))
+        for module in (ours, theirs)
     )
-    return any(
-        name in tensors and not mine.nan_to_num().equal(tensors[name].to(mine).nan_to_num())
-        for name, mine in chain(
-            ours.named_parameters(recurse=False), ours.named_buffers(recurse=False)
-        )
-    )
+    shared = ((mine[name], tensors[name]) for name in mine.keys() & tensors.keys())
+    return any(not a.nan_to_num().equal(b.to(a).nan_to_num()) for a, b in shared)
 
 
 def warn_of_stale_ranges(members: Sequence[Member], gains: Sequence[float]) -> None:
