@@ -19,7 +19,7 @@ _MODULES = {
     "nn.composites.former": "nn.interop.digital",
     "nn.digital": "nn.interop.digital",
     "nn.fabrication": "chip",
-    "nn.formula": "nn.circuits.formula",
+    "nn.formula": "nn.activations",
     "nn.hardware": "nn.state.hardware",
     "nn.inputs": "nn.interop.inputs",
     "nn.links": "nn.circuits.links",

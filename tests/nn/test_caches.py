@@ -7,7 +7,7 @@ import torch
 
 import torchmem as tm
 from tests.support import TanhMemristor, mlp
-from torchmem.nn.interop.witness import is_unwritten, witness_of
+from torchmem.nn.interop.snapshot import is_unwritten, witness_of
 
 WIDTHS = (40, 30, 20, 4)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import weakref
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,16 +15,16 @@ from torchmem import _checks
 from torchmem._table import table
 from torchmem.convert import remainder
 from torchmem.convert.chains import UNTRACED
-from torchmem.convert.provenance import writing_notes
 from torchmem.convert.remainder import DigitalEntry, digital_layers
 from torchmem.convert.rewrite import EXCLUDED
 from torchmem.dynamics.transients.wired import MOST_MEMRISTORS
 from torchmem.errors import DigitalLayerWarning
 from torchmem.nn.activations import is_inert
 from torchmem.nn.circuits.wiring import Wiring
+from torchmem.nn.handle import Handle
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.sequential import circuits_of
-from torchmem.nn.state.hardware import OUT_OF_RANGE, STUCK
+from torchmem.nn.state.hardware import MISSED, OUT_OF_RANGE, STUCK
 
 _KINDS = 4  # named in the one line on norms and embeddings
 _PRINTED_WITH_THE_MODEL = 12  # crossbars; torch's own list of the modules follows anyway
@@ -227,7 +227,7 @@ def _untraced(net: nn.Module) -> Iterator[str]:
 
 
 def _notes(circuits: list[Wiring]) -> Iterator[str]:
-    yield from writing_notes([member for wiring in circuits for member in wiring.members])
+    yield from _provenance([member for wiring in circuits for member in wiring.members])
     ode = [wiring for wiring in circuits if wiring.settings.engine == "ode"]
     if any(member.flaws.wires for wiring in ode for member in wiring.members):
         large = [
@@ -238,6 +238,25 @@ def _notes(circuits: list[Wiring]) -> Iterator[str]:
             f"For {which if large else ''}large batches at the default tau, net(x) solves the "
             "wires at rest and does not integrate. Where Lemma 1 holds, that closed form is exact."
         )
+
+
+def _provenance(layers: Sequence[Handle]) -> Iterator[str]:
+    """How the chip came by its conductances, in a line or two."""
+    for statistics in dict.fromkeys(filter(None, (layer.hardware.statistics for layer in layers))):
+        yield f"Drawn from {statistics!r}, and not simulated pulse by pulse."
+    writes = [layer.last_write for layer in layers if layer.last_write]
+    for instrument in dict.fromkeys(write.instrument for write in writes):
+        own = [write for write in writes if write.instrument == instrument]
+        cells, costs = sum(write.cells or 0 for write in own), []
+        if cells:  # a checkpoint of format 1 does not say
+            pulses, reads = sum(w.pulses for w in own), sum(w.reads or 0 for w in own)
+            checks = f" and {reads / cells:,.1f} reads" * bool(reads)
+            costs.append(f"{pulses / cells:.1f} pulses{checks} a cell")
+        costs.append(f"{sum(write.chip_time for write in own):.3g} s on the chip")
+        used = instrument or "an ideal instrument (see instrument=)"
+        yield f"Simulated pulse by pulse, with {used}: {', '.join(costs)}."
+    if missed := sum(_count(layer.layer.faults, MISSED) for layer in layers):
+        yield f"{missed:,} cells used up their pulses, and were made up for by their partners."
 
 
 def _count(faults: Tensor | None, kind: int) -> int:

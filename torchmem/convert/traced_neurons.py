@@ -10,8 +10,7 @@ from torch import fx, nn
 from torch.nn import functional
 
 from torchmem.convert.graphs import module_of
-from torchmem.nn.activations import is_inert, neuron_fault
-from torchmem.nn.circuits.formula import Formula, Result, Step
+from torchmem.nn.activations import Formula, Result, Step, is_inert, neuron_fault
 from torchmem.nn.sequential import composed
 
 # Torch's functions take the same options as these modules, for which SPICE has expressions.

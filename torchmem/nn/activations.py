@@ -1,8 +1,11 @@
-"""The paper's activation, and the test of whether a module can be a neuron."""
+"""The paper's activation, traced ones, and the test of whether a module can be a neuron."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from itertools import chain
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import torch
@@ -17,6 +20,48 @@ class ScaledSigmoid(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         # The same function, but exactly odd, and with all its digits near zero.
         return 1.5 * torch.tanh(x / 2)
+
+
+@dataclass(frozen=True)
+class Result:
+    """An argument that is the formula's input, number 0, or the result of a step, from 1."""
+
+    number: int
+
+
+@dataclass(frozen=True)
+class Step:
+    """``operation`` is a function, a module, or the name of a tensor's method."""
+
+    operation: Callable[..., Any] | str
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+
+
+class Formula(nn.Module):
+    """An activation that a ``forward`` spells out in several steps, such as x * sigmoid(x)."""
+
+    def __init__(self, steps: Sequence[Step]) -> None:
+        super().__init__()
+        self.steps = tuple(steps)
+        for at, step in enumerate(steps):
+            if isinstance(step.operation, nn.Module):
+                self.add_module(str(at), step.operation)
+
+    def forward(self, x: Tensor) -> Tensor:
+        results = [x]
+
+        def value(argument: Any) -> Any:
+            return results[argument.number] if isinstance(argument, Result) else argument
+
+        for step in self.steps:
+            args, operation = [value(argument) for argument in step.args], step.operation
+            if isinstance(operation, str):
+                operation = getattr(args.pop(0), operation)
+            elif isinstance(operation, nn.Module):
+                operation = operation.forward  # its hooks are for the model's own call
+            results.append(operation(*args, **{k: value(v) for k, v in step.kwargs.items()}))
+        return results[-1]
 
 
 DROPOUTS = (nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d, nn.AlphaDropout)

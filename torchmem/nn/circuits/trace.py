@@ -84,9 +84,7 @@ class Trace:
         )
 
     def _index(self, layer: int) -> int:
-        count = len(self._circuit.stages)
-        layer = _checks.integer("layer", layer)
-        return _checks.index("layer", layer + count if -count <= layer < 0 else layer, count)
+        return _checks.index("layer", layer, len(self._circuit.stages), from_end=True)
 
     def _unflatten(self, values: Tensor) -> Tensor:
         return values.view(len(values), *self._batch, *values.shape[2:])
