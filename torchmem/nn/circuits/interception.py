@@ -19,7 +19,7 @@ from torchmem.nn.conv import CONVOLUTIONS, MemristiveConv
 from torchmem.nn.interop.inputs import Batch, batches
 
 _SEQUENCES = (nn.RNNBase, nn.MultiheadAttention)
-_IMAGES = (
+_IMAGES: tuple[type[nn.Module], ...] = (
     MemristiveConv,
     *CONVOLUTIONS,
     nn.ConvTranspose1d,
