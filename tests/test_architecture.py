@@ -17,7 +17,7 @@ FLOORS = [  # from the ground up
     {"_checks", "_progress", "_table", "_tensors", "_former_names", "errors"},
     {"memristors"},
     {"circuit"},
-    {"dynamics"},
+    {"dynamics", "encoding"},
     {"nn"},
     {"chip"},
     {"programming"},

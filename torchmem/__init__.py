@@ -23,7 +23,8 @@ from torchmem.circuit.imperfections import Imperfections
 from torchmem.circuit.instrument import Instrument
 from torchmem.circuit.solver import Solver
 from torchmem.circuit.statistics import Statistics
-from torchmem.convert import Summary, summary, to_digital, to_memristive
+from torchmem.convert import Summary, retune, summary, to_digital, to_memristive
+from torchmem.encoding.settings import Encoding
 from torchmem.errors import (
     AccuracyWarning,
     CheckpointError,
@@ -67,6 +68,7 @@ __all__ = [
     "ConversionError",
     "Cost",
     "DigitalLayerWarning",
+    "Encoding",
     "HPMemristor",
     "Imperfections",
     "Instrument",
@@ -102,6 +104,7 @@ __all__ = [
     "plot",
     "presets",
     "register_linear",
+    "retune",
     "set_imperfections",
     "simulate",
     "stream",

@@ -8,15 +8,19 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 
+from torchmem import _checks
 from torchmem.circuit.imperfections import Imperfections
 from torchmem.circuit.instrument import Instrument
 from torchmem.circuit.statistics import Statistics
+from torchmem.encoding.settings import Encoding
 from torchmem.memristors import VTEAMMemristor
 
-__all__ = ["oxide", "pcm", "rram"]
+__all__ = ["hermes", "oxide", "pcm", "rram", "standard_pcm"]
 
 _DAY = 86_400.0
+_SHARES = np.unique(np.concatenate([np.linspace(0, 1, 41), np.geomspace(1e-3, 0.5, 40)]).round(6))
 
 
 def _drawn(statistics: Statistics) -> dict[str, Any]:
@@ -37,14 +41,11 @@ def pcm() -> dict[str, Any]:
     of aihwkit's fit. Made up: the read voltage and τ, which matter only for energy, and that the
     fit is trusted for ten years.
     """
-    shares = np.unique(
-        np.concatenate([np.linspace(0, 1, 41), np.geomspace(1e-3, 0.5, 40)]).round(6)
-    )
-    u = shares.clip(1e-7)
+    u = _SHARES.clip(1e-7)
     return _drawn(
         Statistics(
             name="PCM",
-            conductances=25e-6 * shares,
+            conductances=25e-6 * _SHARES,
             error=1e-6 * (0.26348 + 1.9650 * u - 1.1731 * u**2),
             drift=(0.0244 - 0.0155 * np.log(u)).clip(0.049, 0.1),
             drift_spread=(-0.0059 - 0.0125 * np.log(u)).clip(0.008, 0.045),
@@ -54,6 +55,75 @@ def pcm() -> dict[str, Any]:
             longest=3653 * _DAY,
         )
     )
+
+
+def standard_pcm() -> dict[str, Any]:
+    """The tile of Rasch and others (Nature Communications 14, 2023), a benchmark of the field.
+
+    It has the measured cells of ``pcm``. The rest is that paper's model, and no chip's: 512 inputs
+    a tile, 8-bit converters, an ADC that ends at 10 cells' current and has a noise of 0.04 cells',
+    a scale for each output, and static ranges. Its short-term noise of the weights is stood in for
+    by a read noise that is as large on the paper's test matrix. Its wires are left out.
+    """
+    flaws = Imperfections(dac_bits=8, adc_bits=8, adc_range=10, output_noise=0.04, read_noise=0.028)
+    encoding = Encoding(clip=None, equalise=None, centre=False, ranging="static")
+    return pcm() | {"imperfections": flaws, "tile": (1024, 512), "default_encoding": encoding}
+
+
+# For each number of devices in a cell: its top in µS, t₀ in s, and the programming error in µS.
+# Then the spread of ν and the 1/f noise, each as: up to which u it follows ln u, the slope, offset
+# and floor there, and the polynomial beyond.
+_HERMES: dict[int, tuple[Any, ...]] = {
+    1: (
+        10.35, 200.0, (0.15781817, 2.32443916, -2.16310839, 0.68841818),
+        (0.3039, -0.0120, -0.0023, 0.0124, (0.0104, 0.0116, -0.0165)),
+        (0.1591, -0.0078, 0.0038, 0.0179, (0.0088, 0.0768, -0.1352, 0.0664)),
+    ),
+    2: (
+        20.7, 300.0, (0.16603222, 4.71806468, -8.48101252, 4.68961419),
+        (0.3055, -0.0117, -0.0057, 0.0091, (0.0073, 0.0093, -0.0118)),
+        (0.16, -0.0117, -0.0069, 0.015, (0.0123, 0.0211, -0.0280, 0.0069)),
+    ),
+}  # fmt: skip
+
+
+def hermes(devices: int = 2) -> dict[str, Any]:
+    """IBM's HERMES chip, with one or two phase-change devices in a cell, and ``encoding="auto"``.
+
+    Measured: programming error, drift and 1/f noise, by Le Gallo and others (Nature Electronics 6,
+    2023). The numbers are those of aihwkit's fit. From the chip too: 256×256 weights a tile, and
+    8-bit converters. Made up: the read voltage and τ, that the fit is trusted for ten years, and
+    the encoding, which is torchmem's.
+    """
+    if _checks.integer("devices", devices) not in _HERMES:
+        raise ValueError(f"devices must be 1 or 2, got {devices}")
+    top, start, error, spread, noise = _HERMES[devices]
+    u = _SHARES.clip(1e-7)
+
+    def curve(
+        joint: float, slope: float, offset: float, floor: float, beyond: Any, most: float = 0.04
+    ) -> Any:
+        return np.where(
+            u < joint, (slope * np.log(u) + offset).clip(floor, most), polyval(u, beyond)
+        )
+
+    statistics = Statistics(
+        name="HERMES" + ", one device" * (devices == 1),
+        conductances=1e-6 * top * _SHARES,
+        error=1e-6 * polyval(u, error),
+        drift=curve(0.0945, -0.0387, -0.0182, 0.072, (0.0736, -0.0126, -0.0436), most=0.13),
+        drift_spread=curve(*spread),
+        noise=curve(*noise),
+        drift_start=start,
+        read_time=512e-9,
+        longest=3653 * _DAY,
+    )
+    flaws = Imperfections(dac_bits=8, adc_bits=8)
+    return _drawn(statistics) | {
+        "imperfections": flaws,
+        "tile": (512, 256),
+        "default_encoding": Encoding(),
+    }
 
 
 def rram() -> dict[str, Any]:
@@ -69,7 +139,7 @@ def rram() -> dict[str, Any]:
         (0.782, 20.274, -43.507, 37.062, -11.934),
     )
     u = np.linspace(0, 1, 65)
-    errors = [1e-6 * np.polynomial.polynomial.polyval(u, row) for row in coefficients]
+    errors = [1e-6 * polyval(u, row) for row in coefficients]
     times = 1.0, _DAY, 2 * _DAY
     return _drawn(Statistics(name="RRAM", conductances=40e-6 * u, error=errors, times=times))
 

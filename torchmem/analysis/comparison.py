@@ -18,12 +18,13 @@ from torchmem.convert.parts import take_apart
 from torchmem.convert.redirect import redirected
 from torchmem.errors import AccuracyWarning
 from torchmem.nn import MemristiveLinear
+from torchmem.nn.circuits.interception import batches
 from torchmem.nn.circuits.links import link_of
 from torchmem.nn.circuits.wiring import Wiring
 from torchmem.nn.composites.kinds import has_parts, in_parts
 from torchmem.nn.handle import passing_copy
 from torchmem.nn.interop.digital import eval_copy
-from torchmem.nn.interop.inputs import Batch, batches, tensors_in
+from torchmem.nn.interop.inputs import Batch, tensors_in
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.sequential import members_of
 from torchmem.programming.targets import origins_in

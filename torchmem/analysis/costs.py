@@ -16,9 +16,8 @@ from torchmem.convert.remainder import digital_layers
 from torchmem.dynamics.inference import in_chunks
 from torchmem.dynamics.power import TOLERANCE, Dissipation, dissipation, dissipation_at_rest
 from torchmem.errors import AccuracyWarning
-from torchmem.nn.circuits.interception import inferences_in, run_intercepted, without_noise
+from torchmem.nn.circuits.interception import batches, inferences_in, run_intercepted, without_noise
 from torchmem.nn.circuits.wiring import Call, Wiring
-from torchmem.nn.interop.inputs import batches
 from torchmem.nn.sequential import circuits_of
 
 _ALWAYS_LEFT_OUT = ("switches and column drivers", "leakage and standby power")
@@ -176,7 +175,7 @@ def cost(
     too_wired, warned = any(tally.wiring.is_too_wired for tally in tallies.values()), False
 
     def measure(call: Call) -> list[Tensor]:
-        circuit = call.circuit().with_periphery(read_noise=0.0)
+        circuit = call.circuit().noiseless()
         tally = tallies.get(call.wiring.members[0].layer)
         if tally is None or len(tally.wiring.members) != len(call.wiring.members):
             raise ValueError(

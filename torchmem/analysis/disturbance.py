@@ -85,7 +85,7 @@ class _Drift:
         left: LeftFlux = {}
 
         def from_start(call: Call) -> list[Tensor]:
-            circuit = precise_circuit(call).with_periphery(read_noise=0.0, adc=None)
+            circuit = precise_circuit(call).noiseless().with_periphery(adc=None)
             if self._unchecked and call.wiring.check_voltages(circuit, call.samples.double()):
                 self._unchecked = False
             drives, fluxes = steady_drift(

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchmem import _checks
 from torchmem.nn import MemristiveLinear
-from torchmem.nn.circuits.interception import run_intercepted, without_noise
+from torchmem.nn.circuits.interception import run_layers, without_noise
 from torchmem.nn.circuits.trace import Trace, trace_of
 from torchmem.nn.circuits.wiring import Call, Wiring
 from torchmem.nn.sequential import circuits_of
@@ -73,10 +73,10 @@ def signals_into(net: nn.Module, x: Any, wiring: Wiring) -> Tensor:
     def watch(call: Call) -> list[Tensor]:
         if call.wiring.members[0].layer is first.layer:
             seen.append(call.samples.clone())
-        return without_noise(call)
+        return call.through_code(without_noise)
 
     with first.layer.register_forward_hook(lambda *call: shapes.append(call[2].shape[:-1])):
-        run_intercepted(net, x, watch)
+        run_layers(net, x, watch)
     if not seen:
         raise ValueError(f"{type(net).__name__} does not call {first.label} for this input")
     if len(shapes) == len(seen) == 1 and isinstance(first.layer, MemristiveLinear):

@@ -36,6 +36,7 @@ def note_size(handle: Handle) -> None:
 def renew(handle: Handle) -> None:
     """After a write: the layer is as it should be. If it has old cells, its size is noted now."""
     age = handle.layer.age
+    handle.forget_tuning()
     aged = age is not None and bool(age.any())
     fresh = (mean_output(handle), float(handle.layer.gain)) if aged else None
     if fresh != handle.hardware.fresh or handle.hardware.compensation != 1:

@@ -13,10 +13,15 @@ from torchmem import _progress
 from torchmem.chip.reference import note_size
 from torchmem.circuit.network import Circuit
 from torchmem.dynamics.disturb import disturb, nothing_left
-from torchmem.nn.circuits.interception import inferences_in, may_be_time_first, run_intercepted
+from torchmem.nn.circuits.interception import (
+    batches,
+    inferences_in,
+    may_be_time_first,
+    run_intercepted,
+)
 from torchmem.nn.circuits.wiring import Call
 from torchmem.nn.handle import Handle
-from torchmem.nn.interop.inputs import Batch, batches
+from torchmem.nn.interop.inputs import Batch
 from torchmem.nn.layer import CrossbarLayer, crossbar_layers
 from torchmem.nn.state.undo import AllOrNothing
 

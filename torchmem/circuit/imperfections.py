@@ -39,6 +39,9 @@ class Imperfections:
         row_resistance, column_resistance: In ohms: in place of ``wire_resistance``, for the
             segments of the row wires or of the column wires.
         driver_resistance: In ohms, in series with the source of each column of each tile.
+        output_noise: The standard deviation that every measurement of a row or tile adds, in
+            currents of one cell at its top conductance and full input.
+        adc_range: The ADC's full scale, in the same unit. None calibrates it. Needs ``adc_bits``.
     """
 
     variation: float = 0.0
@@ -57,6 +60,8 @@ class Imperfections:
     row_resistance: float | None = None
     column_resistance: float | None = None
     driver_resistance: float = 0.0
+    output_noise: float = 0.0
+    adc_range: float | None = None
 
     def __post_init__(self) -> None:
         for name, (low, high) in _RANGES.items():
@@ -68,6 +73,11 @@ class Imperfections:
             object.__setattr__(self, name, value)
         for name in ("dac_bits", "adc_bits"):
             object.__setattr__(self, name, _checks.optional_bits(name, getattr(self, name)))
+        object.__setattr__(
+            self, "adc_range", _checks.optional_positive("adc_range", self.adc_range)
+        )
+        if self.adc_range and not self.adc_bits:
+            raise ValueError("adc_range is the full scale of an ADC, so it needs adc_bits")
         if self.levels is not None:
             object.__setattr__(self, "levels", _checks.integer("levels", self.levels, minimum=2))
         if self.stuck_on + self.stuck_off > 1:
@@ -95,6 +105,7 @@ _WIRE_KINDS = ("row_resistance", "column_resistance")
 _RANGES = {
     **dict.fromkeys(("stuck_on", "stuck_off", "write_noise", "read_noise", "drift"), (0, 1)),
     "variation": (0, 2),
+    "output_noise": (0, math.inf),
     "threshold_variation": (0, 1),
     "offset": (-1, 1),
     "timing_skew": (-0.5, 0.5),

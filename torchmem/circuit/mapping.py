@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -25,7 +26,7 @@ class Layout:
     memductance: Tensor
     switches: Tensor
     gain: float
-    digital_bias: Tensor | None = None
+    digital: Mapping[str, Tensor] = field(default_factory=dict)  # the layer's other buffers
 
 
 def lay_out(

@@ -121,9 +121,12 @@ class Circuit:
         stages = (replace(stage, crossbar=stage.crossbar.without_wires) for stage in self.stages)
         return replace(self, stages=tuple(stages))
 
+    def noiseless(self) -> Circuit:
+        return self.with_periphery(read_noise=0.0, output_noise=0.0)
+
     def exact(self) -> Circuit:
-        """The circuit without converters and read noise."""
-        return self.with_periphery(read_noise=0.0, dac=None, adc=None)
+        """The circuit without converters and noise."""
+        return self.noiseless().with_periphery(dac=None, adc=None)
 
     def stroke(self, index: int) -> float:
         """How many flux scales a signal of 1 moves a memristor of this stage in the time τ."""

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchmem._tensors import largest
+from torchmem.circuit.imperfections import Imperfections
 
 
 class Noise:
@@ -66,24 +67,6 @@ class Converter:
         rounded = levels.clamp_(-self.top if self.signed else 0, self.top).mul_(self.step)
         return rounded if fixed is values else values + (rounded - fixed)
 
-    def ranged(self, signals: Iterable[Tensor]) -> tuple[Converter, Iterable[Tensor]]:
-        """The converter that these signals meet, and the signals."""
-        return self, signals
-
-
-@dataclass(frozen=True)
-class BatchConverter:
-    """For training, which has no calibration: a converter that takes its range from each batch."""
-
-    bits: int
-    always_signed: bool
-
-    def ranged(self, signals: Iterable[Tensor]) -> tuple[Converter, Iterable[Tensor]]:
-        held = list(signals)
-        signed = self.always_signed or any(bool((signal < 0).any()) for signal in held)
-        peak = max(largest(signal.detach()) for signal in held)
-        return Converter(peak or 1.0, self.bits, signed), held
-
 
 class NoiseSource(Protocol):
     def normal(self, like: Tensor) -> Tensor: ...
@@ -91,37 +74,73 @@ class NoiseSource(Protocol):
 
 @dataclass(frozen=True)
 class Periphery:
-    """Of a circuit's stages, only the first has a ``dac``, and only the last an ``adc``."""
+    """Of a circuit's stages, only the first has a ``dac``, and only the last an ``adc``.
+
+    Attributes:
+        adc: Where training has no calibration, its bits alone: the range is then each batch's.
+        output_noise: In the units of the drive.
+        scales: (tiles, outputs): digital factors on what is measured of each tile.
+    """
 
     offset: float = 0.0
     read_noise: float = 0.0
     noise: NoiseSource | None = None
-    dac: Converter | BatchConverter | None = None
-    adc: Converter | BatchConverter | None = None
+    dac: Converter | None = None
+    adc: Converter | int | None = None
+    output_noise: float = 0.0
+    scales: Tensor | None = None
 
     @property
     def is_exact(self) -> bool:
         """Whether a measurement gives just what the circuit carries."""
-        return not (self.read_noise or self.dac or self.adc)
+        return not (self.read_noise or self.output_noise or self.dac or self.adc)
 
     @property
     def sums_digitally(self) -> bool:
         """Whether each tile is measured alone. If not, their currents meet on the rows."""
-        return self.adc is not None
+        return self.adc is not None or self.scales is not None
 
     def enter(self, x: Tensor) -> Tensor:
         """The sources' amplitudes for the input ``x``."""
-        return x if self.dac is None else self.dac.ranged([x])[0](x)
+        return x if self.dac is None else self.dac(x)
 
-    def noisy(self, drive: Tensor, squares: Tensor) -> Tensor:
-        """Independent noise on every cell's current, given the sum of their ``squares``."""
-        assert self.noise is not None
+    def noisy(self, drive: Tensor, squares: Tensor | None) -> Tensor:
+        """With output noise, and that of every cell's current, given their ``squares``' sum."""
+        if self.noise is None or not (self.read_noise or self.output_noise):
+            return drive
+        if squares is None:
+            return drive.add_(self.noise.normal(drive), alpha=self.output_noise)
+        if self.output_noise:
+            squares += (self.output_noise / self.read_noise) ** 2
         least = torch.finfo(squares.dtype).tiny if squares.requires_grad else 0.0  # no slope at 0
         spread = squares.clamp_(min=least).sqrt_()
         return drive.addcmul_(spread, self.noise.normal(drive), value=self.read_noise)
 
     def leave(self, drives: Iterable[Tensor]) -> Tensor:
-        """The sum of the tiles' ``drives``, each as its ADC gives it."""
-        if self.adc is not None:
-            drives = map(*self.adc.ranged(drives))
+        """The sum of the tiles' ``drives``, each as its ADC gives it and times its scales."""
+        if isinstance(adc := self.adc, int):
+            drives = list(drives)
+            adc = Converter(max(largest(drive.detach()) for drive in drives) or 1.0, adc, True)
+        if adc is not None:
+            drives = map(adc, drives)
+        if self.scales is not None:
+            drives = map(Tensor.mul_, drives, self.scales)
         return reduce(Tensor.add_, drives)
+
+
+def periphery_of(
+    flaws: Imperfections, dac: Converter | None, adc: Converter | int | None, unit: float
+) -> Periphery:
+    """``unit`` is the drive of one cell at its top conductance and full input."""
+    if adc is not None and flaws.adc_bits and flaws.adc_range:
+        adc = Converter(flaws.adc_range * unit, flaws.adc_bits, signed=True)
+    return Periphery(flaws.offset, flaws.read_noise, None, dac, adc, flaws.output_noise * unit)
+
+
+def batch_periphery(
+    flaws: Imperfections, x: Tensor, top: float, headroom: float = 1.0
+) -> Periphery:
+    """With the ranges of the batch ``x``. ``top`` is a cell's top conductance, as a weight."""
+    full = headroom * largest(x.detach()) or 1.0
+    dac = Converter(full, flaws.dac_bits, bool((x < 0).any())) if flaws.dac_bits else None
+    return periphery_of(flaws, dac, flaws.adc_bits, top * full)

@@ -7,6 +7,7 @@ Inference by either engine, convolutions, calibration and noise-aware training a
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import torch
@@ -32,6 +33,32 @@ class Tile(NamedTuple):
 
     columns: slice
     cells: Cells
+
+
+@dataclass(frozen=True)
+class MatrixCells:
+    """Weights, and the sums of their squared cells. A column beyond the ``inputs`` is the bias."""
+
+    weights: Tensor
+    squares: Tensor
+    inputs: int
+
+    def tiles(self, spans: Sequence[range]) -> list[Tile]:
+        columns = (slice(span.start, span.stop) for span in spans)
+        return [
+            Tile(c, MatrixCells(self.weights[:, c], self.squares[:, c], self.inputs - c.start))
+            for c in columns
+        ]
+
+    def at_rest(self, dtype: torch.dtype) -> Matrix:
+        return self._split(self.weights)
+
+    def squared(self, dtype: torch.dtype) -> Matrix:
+        return self._split(self.squares)
+
+    def _split(self, matrix: Tensor) -> Matrix:
+        has_bias = matrix.shape[1] > self.inputs
+        return matrix[:, : self.inputs], matrix[:, self.inputs] if has_bias else None
 
 
 Product = Callable[[Tensor, slice, Matrix], Tensor]
@@ -69,7 +96,7 @@ def read_out(
         if periphery.offset and not tile.columns.start:  # a neuron has one, however many tiles
             drive += periphery.offset
         if squares is None:
-            return drive
+            return periphery.noisy(drive, None)
         return periphery.noisy(drive, product(squares, tile.columns, tile.cells.squared(x.dtype)))
 
     return periphery.leave(map(carried, tiles))

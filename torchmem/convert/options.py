@@ -14,6 +14,7 @@ from torchmem.circuit.imperfections import IDEAL, Imperfections, checked_imperfe
 from torchmem.circuit.mapping import MAPPINGS
 from torchmem.circuit.statistics import Statistics, checked_statistics
 from torchmem.circuit.tiles import checked_tile
+from torchmem.encoding.settings import Encoding, checked_encoding
 from torchmem.memristors import Memristor
 from torchmem.memristors.drawn import DrawnCell
 from torchmem.nn.state.buffers import checked_memristor
@@ -38,6 +39,7 @@ class LayerOptions:
     mapping: str = "centred"
     digital_bias: bool = False
     statistics: Statistics | None = None
+    encoding: Encoding | None = None
     settings: Settings = field(default_factory=Settings)
 
     def __post_init__(self) -> None:
@@ -53,6 +55,9 @@ class LayerOptions:
             checked_imperfections(self.imperfections)
         object.__setattr__(self, "tile", checked_tile(self.tile, self.differential))
         _checks.one_of("mapping", self.mapping, MAPPINGS)
+        object.__setattr__(self, "encoding", checked_encoding(self.encoding))
+        if self.encoding is not None and self.gain is not None:
+            raise ValueError("an encoding sets a layer's scales, so it does not go with a gain")
         if checked_statistics(self.statistics) is not None and self.memristor is not None:
             raise ValueError(
                 "statistics describe the cells themselves, so they do not go with a memristor; "

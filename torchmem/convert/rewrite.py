@@ -23,6 +23,8 @@ from torchmem.convert.eligibility import (
 from torchmem.convert.inspection import count_references, names_in_forward
 from torchmem.convert.options import LayerOptions
 from torchmem.convert.parts import take_apart
+from torchmem.encoding.code import Choice
+from torchmem.encoding.settings import check_suits
 from torchmem.errors import AccuracyWarning
 from torchmem.nn import MemristiveLinear, MemristiveSequential
 from torchmem.nn.activations import is_inert, neuron_fault
@@ -143,8 +145,9 @@ class Rewrite:
         if weight.is_meta:
             weights_of(digital, None, name)  # refuses it, before a blank is made that has no state
         biased = digital.bias is not None or norm is not None
+        digital_bias = options.digital_bias or options.encoding is not None
         arguments = {
-            "bias": biased and not options.digital_bias,
+            "bias": biased and not digital_bias,
             "memristor": options.law,
             "differential": options.differential,
             "device": weight.device,
@@ -162,8 +165,11 @@ class Rewrite:
         handle.place(origin, standalone, tuple(own_attributes(digital)))
         handle.refit(tile=options.tile, mapping=options.mapping, gain=options.gain)
         handle.refit(statistics=options.statistics)
-        if biased and options.digital_bias:
+        if biased and digital_bias:
             handle.add_digital_bias()
+        if options.encoding is not None:
+            check_suits(options.encoding, options.flaws, options.differential, handle.label)
+            handle.add_encoding(Choice(options.encoding, levels=options.flaws.levels))
         set_own_settings(layer, options.settings)
         return handle
 

@@ -44,6 +44,8 @@ class CrossbarEntry:
         weights: How many it holds, without the bias.
         dac_bits, adc_bits: Of the converters at its input and its output; None where it has none.
         drawn: Whether its cells are drawn from statistics, so that no pulse writes them.
+        encoding: The digital steps around it, in words; None if it has none.
+        digital_operations: How many additions, products and comparisons those take for a vector.
     """
 
     name: str
@@ -63,6 +65,8 @@ class CrossbarEntry:
     dac_bits: int | None = None
     adc_bits: int | None = None
     drawn: bool = False
+    encoding: str | None = None
+    digital_operations: int = 0
 
     @property
     def memristors(self) -> int:
@@ -119,6 +123,14 @@ class Summary:
         for group in remainder.by_reason((*self.digital, *self.idle)):
             weights = _counted(sum(entry.weights for entry in group), "weight")
             yield f"Digital: {weights} in {remainder.named(group)}: {group[0].reason}."
+        if encoded := [layer for layer in self.crossbars if layer.encoding]:
+            operations = sum(layer.digital_operations for layer in encoded)
+            share = operations / (2 * sum(layer.weights for layer in encoded))
+            yield (
+                f"Digital: the encoding of {_counted(len(encoded), 'crossbar')}, with "
+                f"{operations:,} operations for one vector through each, which is {share:.1%} of "
+                "those in their products."
+            )
         if rest := [entry for entry in self.digital if not entry.weights]:
             kinds = Counter(
                 entry.kind + " (excluded)" * (entry.reason == EXCLUDED) for entry in rest
@@ -145,10 +157,13 @@ class Summary:
                 "last write error": _last_write(layer),
                 "stuck": layer.stuck,
                 "out of range": layer.out_of_range,
+                "digital ops": layer.digital_operations,
+                "digital steps": layer.encoding,
             }
             for layer in self.crossbars
         ]
         optional = {"DAC bits": None, "ADC bits": None, "tiles": 1, "stuck": 0, "out of range": 0}
+        optional |= {"digital ops": 0, "digital steps": None}
         for column, usual in optional.items():
             if all(row[column] == usual for row in rows):
                 rows = [{key: row[key] for key in row if key != column} for row in rows]
@@ -191,7 +206,7 @@ def summary(net: nn.Module) -> Summary:
     crossbars, circuits = [], circuits_of(net)
     for number, wiring in enumerate(circuits):
         for member in wiring.members:
-            layer, last = member.layer, member.last_write
+            layer, last, code = member.layer, member.last_write, member.code()
             crossbars.append(
                 CrossbarEntry(
                     member.name,
@@ -210,6 +225,8 @@ def summary(net: nn.Module) -> Summary:
                     dac_bits=member.flaws.dac_bits if member is wiring.members[0] else None,
                     adc_bits=member.flaws.adc_bits if member is wiring.members[-1] else None,
                     drawn=member.kind.drawn,
+                    encoding=None if code is None else str(code.choice),
+                    digital_operations=code.operations(member.hardware.dac()) if code else 0,
                 )
             )
     notes, idle = (*_notes(circuits), *_untraced(net)), tuple(remainder.idle_crossbars(net))

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
+from functools import cache
 from typing import Any
 
 import torch
@@ -11,7 +12,9 @@ from torch import nn
 
 from torchmem import _checks, _progress
 from torchmem.chip import calibrate
+from torchmem.chip.calibration import assume_ranges
 from torchmem.chip.drawing import show_statistics
+from torchmem.chip.expectation import ExpectedCells
 from torchmem.chip.fabrication import checked_seed, fabricate
 from torchmem.circuit.imperfections import IDEAL, Imperfections
 from torchmem.circuit.instrument import IDEAL_INSTRUMENT, Instrument, checked_instrument
@@ -21,6 +24,7 @@ from torchmem.circuit.statistics import Statistics
 from torchmem.circuit.wires import check_solvable
 from torchmem.convert.chains import couple
 from torchmem.convert.eligibility import why_digital
+from torchmem.convert.encoding import choose_encodings, warn_of_one_gain
 from torchmem.convert.inspection import refuse_closures
 from torchmem.convert.options import (
     LayerOptions,
@@ -35,6 +39,7 @@ from torchmem.convert.rewrite import Rewrite
 from torchmem.convert.saving import add_checkpoint_hooks
 from torchmem.convert.summary import SummaryRepr, warn_of_remainder
 from torchmem.dynamics.transients.wired import check_size
+from torchmem.encoding.settings import Encoding, checked_encoding
 from torchmem.errors import ConversionError
 from torchmem.memristors import Memristor
 from torchmem.nn.circuits.wiring import Member, Wiring
@@ -45,8 +50,8 @@ from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.sequential import circuits_of
 from torchmem.nn.state.settings import Settings
 from torchmem.programming import Programmer
-from torchmem.programming.programmer import program_new
-from torchmem.programming.targets import layouts_for
+from torchmem.programming.programmer import epsilons_of, program_new
+from torchmem.programming.targets import layouts_for, weights_for
 
 
 @_checks.known_keywords
@@ -86,6 +91,8 @@ def to_memristive(
     max_pulses: int | None = None,
     progress: bool = True,
     instrument: Instrument | None = None,
+    encoding: Encoding | str | None = None,
+    default_encoding: Encoding | str | None = None,
 ) -> Any:
     """A copy of ``model``, in eval mode, whose linear and convolutional layers are crossbars.
 
@@ -121,6 +128,9 @@ def to_memristive(
         controller, schedule, period, alpha, probe, max_voltage, max_pulses, progress: See
             ``Programmer``. The controller is adaptive unless ``alpha`` is given.
         instrument: The meter and source that write the chip, now and later. None is ideal.
+        encoding: Digital scales around each crossbar, which a pretrained model needs on a real
+            chip: an ``Encoding``, or ``"auto"``. It may also be given in ``per_layer``.
+        default_encoding: The one that a preset brings. It holds unless ``encoding`` is given.
 
     Raises:
         ConversionError: If nothing can be converted, or a weight cannot be reached.
@@ -128,7 +138,8 @@ def to_memristive(
     Warns:
         DigitalLayerWarning: If a layer with weights stays digital without being excluded. With
             ``include="all"``, only if they are the weights of a matrix product.
-        AccuracyWarning: If ``coupled="trace"`` would change the outputs of this chip.
+        AccuracyWarning: If ``coupled="trace"`` would change the outputs of this chip, or an
+            encoding would save a layer most of its accuracy.
     """
     model = _checked_model(model)
     settings = Settings(
@@ -151,6 +162,8 @@ def to_memristive(
         mapping=mapping,
         digital_bias=digital_bias,
         statistics=statistics,
+        encoding=checked_encoding(encoding)
+        or checked_encoding(default_encoding, "default_encoding"),
         settings=settings,
     )
     included = included_names(model, include)
@@ -170,7 +183,9 @@ def to_memristive(
         if not Rewrite(net, by_name, excluded, included).run():
             found = listing(digital_layers(net)) or "it has no layer with weights"
             raise ConversionError(f"nothing in {type(model).__name__} can be converted: {found}")
-        members, chosen = _fabricate(net, by_name, seed, calibrated=calibration is not None)
+        members, chosen = _fabricate(
+            net, by_name, seed, calibrated=calibration is not None, written=write
+        )
         for member in members:
             member.refit(instrument=instrument)
             finite = instrument not in (None, IDEAL_INSTRUMENT)
@@ -187,6 +202,11 @@ def to_memristive(
             max_pulses=max_pulses,
             progress=progress,
         )
+        weights_of, expected = (
+            weights_for(model, members, net),
+            _expected(programmer, members, write),
+        )
+        choose_encodings(net, members, weights_of, expected, calibration)
         if write:
             program_new(programmer, model, compensate_wires)
         else:
@@ -197,6 +217,9 @@ def to_memristive(
         if calibration is not None:
             with nullcontext() if progress else _progress.task(None):
                 calibrate(net, calibration)
+        for member in members:
+            assume_ranges(member)
+        warn_of_one_gain(members, weights_of, expected)
 
     add_checkpoint_hooks(net)
     if not isinstance(net, CrossbarLayer):
@@ -206,7 +229,7 @@ def to_memristive(
 
 
 def _fabricate(
-    net: nn.Module, by_name: Mapping[str, LayerOptions], seed: int, calibrated: bool
+    net: nn.Module, by_name: Mapping[str, LayerOptions], seed: int, calibrated: bool, written: bool
 ) -> tuple[list[Member], list[LayerOptions]]:
     """Draw each layer's imperfections, and refuse now what the first call would refuse."""
     for number, handle in enumerate(handles_of(net)):
@@ -220,10 +243,31 @@ def _fabricate(
     members: list[Member] = []
     for wiring in circuits_of(net):
         if wiring.settings.signal != "block" or any(m.layer.imperfections for m in wiring.members):
-            _check_runs(wiring, wiring.circuit(torch.float64, converters=not calibrated))
+            # An encoded layer gets its ranges later: from its weights, or from a checkpoint.
+            choice = wiring.members[0].hardware.choice
+            later = calibrated or (choice and (choice.encoding.ranging == "vector" or not written))
+            _check_runs(wiring, wiring.circuit(torch.float64, converters=not later))
         members += wiring.members
     origins = (member.origin for member in members)
     return members, [by_name[origin.layer] for origin in origins if origin]
+
+
+def _expected(
+    programmer: Programmer, members: Sequence[Member], write: bool
+) -> Callable[[int], ExpectedCells]:
+    """What the cells of the member with a given number will be like."""
+    epsilons = cache(lambda: epsilons_of(programmer))
+
+    def expected(number: int) -> ExpectedCells:
+        member = members[number]
+        flaws, hardware = member.flaws, member.hardware
+        left = epsilons()[number] if write and not member.kind.drawn else 0.0
+        law = member.layer.memristor
+        return ExpectedCells(
+            flaws, law, write, hardware.mapping, None, hardware.statistics, epsilon=left
+        )
+
+    return expected
 
 
 def _check_runs(wiring: Wiring, circuit: Circuit) -> None:

@@ -90,10 +90,16 @@ class MemristiveConv(CrossbarLayer):
 
     def _batched(self, wiring: Wiring, x: Tensor) -> Tensor:
         flaws = self._hardware.flaws
-        measured = flaws.read_noise or flaws.dac_bits or flaws.adc_bits or flaws.offset
+        measured = (
+            flaws.read_noise
+            or flaws.output_noise
+            or flaws.offset
+            or flaws.dac_bits
+            or flaws.adc_bits
+        )
         shadow = lent_parameters(self) if torch.is_grad_enabled() else None
         in_graph = shadow is not None or (x.requires_grad and torch.is_grad_enabled())
-        needs_patches = measured and (self.groups > 1 or in_graph)
+        needs_patches = self._hardware.choice or (measured and (self.groups > 1 or in_graph))
         needs_patches = needs_patches or (shadow is not None and shadow.products is not None)
         if needs_patches or interceptor.get() or not self._is_product(wiring, x):
             return Convolution(self).patch_by_patch(

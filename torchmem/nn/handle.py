@@ -12,11 +12,15 @@ from torchmem import _checks
 from torchmem.circuit.crossbar import Crossbar
 from torchmem.circuit.imperfections import Imperfections
 from torchmem.circuit.mapping import Layout, lay_out
+from torchmem.circuit.periphery import Periphery
 from torchmem.circuit.tiles import Tiling
+from torchmem.encoding.code import Choice, Code
+from torchmem.encoding.scales import fitted
 from torchmem.memristors.kinds import CellKind, kind_of
 from torchmem.nn.interop import snapshot
 from torchmem.nn.interop.digital import eval_copy
 from torchmem.nn.layer import CrossbarLayer, LastWrite, Origin, crossbar_layers
+from torchmem.nn.state.buffers import ENCODING_BUFFERS
 from torchmem.nn.state.hardware import Hardware
 from torchmem.nn.state.settings import Settings
 
@@ -74,8 +78,7 @@ class Handle:
 
     @property
     def tiling(self) -> Tiling:
-        layer, columns = self.layer, self.shape[1]
-        return Tiling(self.weight_shape[0], columns, layer.differential, layer._groups, layer.tile)
+        return self.layer._tiling()
 
     @property
     def model_dtype(self) -> torch.dtype:
@@ -119,40 +122,69 @@ class Handle:
         """The weight and the bias, of either kind, that it computes with. Not to be changed."""
         return self.layer._weights(dtype, self.name)
 
+    def code(self) -> Code | None:
+        """The digital steps around its crossbar, on its own buffers; None without an encoding."""
+        return self.layer._code()
+
     def read_voltage(self, settings: Settings) -> float:
         return self.layer._read_voltage(settings)
 
     def volts(self, settings: Settings) -> float:
         """Volts per unit of signal: calibration puts the largest signal at the read voltage."""
-        ranges = self.hardware.ranges
-        peak = max(ranges.input, float(self.has_bias)) if ranges else 1.0
-        return self.read_voltage(settings) / peak
+        return self.read_voltage(settings) / self._full_input
 
-    def lay_out(self, weight: Tensor, bias: Tensor | None, gain: float | None = None) -> Layout:
-        """What it would have to hold to compute with these weights."""
+    @property
+    def _full_input(self) -> float:
+        ranges = self.hardware.ranges
+        return max(ranges.input, float(self.has_bias)) if ranges else 1.0
+
+    def periphery(self, dac: bool = True, adc: bool = True, group: int = 0) -> Periphery:
+        """With the converters that its place in a circuit gives it."""
+        hardware, unit = self.hardware, 1.0
+        if hardware.flaws.output_noise or hardware.flaws.adc_range:
+            top = self.layer.memristor.working_range[1]
+            unit = abs(float(self.layer.gain)) * top * self._full_input
+        periphery = hardware.periphery(self.name, dac, adc, unit)
+        code = self.code()
+        return periphery if code is None else replace(periphery, scales=code.tile_scales(group))
+
+    def checked_weights(self, weight: Tensor, bias: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """A model's, as a matrix on its device, and with a bias if it has a place for one."""
         if weight.shape != self.weight_shape:
             raise ValueError(
                 f"{self.label} holds weights of shape {self.weight_shape}, "
                 f"got {tuple(weight.shape)}"
             )
-        digital = self.layer.digital_bias
-        if bias is not None and not self.has_bias and digital is None:
+        biased = self.has_bias or self.layer.digital_bias is not None
+        if bias is not None and not (biased or self.hardware.choice):
             raise ValueError(f"{self.label} has no bias column, but the model's layer has a bias")
-        layer, mapping = self.layer, self.hardware.mapping
-        weight = weight.to(self.device).flatten(1)
-        if self.has_bias or digital is not None:
-            bias = weight.new_zeros(len(weight)) if bias is None else bias.to(weight.device)
-        gain = _checks.optional_positive("gain", gain) or self.hardware.gain
-        cells = layer.memristor, layer.differential, gain, self.label, mapping, self.flaws.levels
-        if digital is None or bias is None:
-            return lay_out(weight, bias, *cells)
+        weight = weight.detach().to(self.device).flatten(1)
+        _checks.finite(f"the weight of {self.label}", weight)
+        if bias is None:
+            return weight, weight.new_zeros(len(weight)) if biased else None
         _checks.finite(f"the bias of {self.label}", bias)
-        return replace(lay_out(weight, None, *cells), digital_bias=bias.detach().to(digital))
+        return weight, bias.detach().to(self.device)
+
+    def lay_out(self, weight: Tensor, bias: Tensor | None, gain: float | None = None) -> Layout:
+        """What it would have to hold to compute with these weights."""
+        weight, bias = self.checked_weights(weight, bias)
+        digital = {} if self.has_bias or bias is None else {"digital_bias": bias}
+        if (code := self.code()) is not None:
+            if gain is not None:
+                raise ValueError(f"the encoding of {self.label} sets its scales; leave gain unset")
+            code, weight = fitted(code, weight, bias)
+            digital |= {name: getattr(code, field) for name, field in ENCODING_BUFFERS.items()}
+        if self.has_bias and bias is not None:
+            weight = torch.cat([weight, bias[:, None]], 1)
+        return replace(self.lay_out_matrix(weight, gain), digital=digital)
 
     def lay_out_matrix(self, weights: Tensor, gain: float | None = None) -> Layout:
-        """As ``lay_out``, for (outputs, columns) with the bias as the last column."""
+        """What its crossbar would have to hold for (outputs, columns), the bias column last."""
         weight, bias = (weights[:, :-1], weights[:, -1]) if self.has_bias else (weights, None)
-        return self.lay_out(weight.reshape(self.weight_shape), bias, gain)
+        layer, hardware = self.layer, self.hardware
+        gain = _checks.optional_positive("gain", gain) or hardware.gain
+        cells = layer.memristor, layer.differential, gain, self.label, hardware.mapping
+        return lay_out(weight, bias, *cells, self.flaws.levels)
 
     # What may be done to it.
 
@@ -171,6 +203,26 @@ class Handle:
         """For a layer without a bias column: a number for each output, added after the ADC."""
         self.layer.digital_bias = self.layer.gain.new_zeros(self.weight_shape[0])
 
+    def add_encoding(self, choice: Choice) -> None:
+        """For a new layer without a bias column, whose tile is set. Its planes are more rows."""
+        self.refit(choice=choice)
+        layer = self.layer
+        layer.flux, layer.switches = (
+            layer.flux.new_zeros(self.shape),
+            layer.switches.new_ones(self.shape),
+        )
+        blank = Code.blank(choice, self.tiling, layer.gain)
+        for name, field in ENCODING_BUFFERS.items():
+            layer.register_buffer(name, getattr(blank, field))
+
+    def store_code(self, code: Code) -> None:
+        self.refit(choice=code.choice)
+        self.store(**{name: getattr(code, field) for name, field in ENCODING_BUFFERS.items()})
+
+    def forget_tuning(self) -> None:
+        if (code := self.code()) is not None:
+            self.store(encoding_tuning=code.tuning.new_tensor([[1.0], [0.0]]))
+
     def refit(self, **changes: Any) -> None:
         """Change fields of its ``hardware``. A ``seed`` starts its noise afresh."""
         streams: dict[str, Any] = {"_streams": {}} if "seed" in changes else {}
@@ -181,9 +233,9 @@ class Handle:
         flux: Tensor | None = None,
         switches: Tensor | None = None,
         gain: float | None = None,
-        digital_bias: Tensor | None = None,
+        **digital: Tensor | None,
     ) -> None:
-        """Overwrite the buffers that are given."""
+        """Overwrite the buffers that are given, and that it has."""
         layer = self.layer
         # Inference mode is the only place where buffers that were made in it can be changed.
         with torch.inference_mode(layer.flux.is_inference()), torch.no_grad():
@@ -193,8 +245,9 @@ class Handle:
                 layer.switches.copy_(switches)
             if gain is not None:
                 layer.gain.fill_(gain)
-            if digital_bias is not None and layer.digital_bias is not None:
-                layer.digital_bias.copy_(digital_bias)
+            for name, values in digital.items():
+                if values is not None and (buffer := getattr(layer, name, None)) is not None:
+                    buffer.copy_(values)
 
     def store_cells(self, present: Crossbar, cells: Tensor, flux: Tensor) -> Crossbar:
         """Change the flux at a few flat indices. Takes its ``crossbar``, and returns the next."""
@@ -204,7 +257,7 @@ class Handle:
     def assign(self, layout: Layout) -> None:
         """Set the fluxes of ``layout`` without writing them."""
         flux = self.layer.memristor.flux(layout.memductance)
-        self.store(flux, layout.switches, layout.gain, layout.digital_bias)
+        self.store(flux, layout.switches, layout.gain, **layout.digital)
         self.remember(layout.memductance)
 
     def aim_at(self, cells: Tensor | None, targets: Tensor) -> None:

@@ -77,7 +77,7 @@ class CrossbarLayer(CrossbarBuffers):
     @opaque
     def weight(self) -> Tensor:
         """gain·(W⁺S⁺ − W⁻S⁻) as seen through any wires, shaped as in torch. A copy."""
-        weight, _ = self._crossbar().at_rest(self.flux.dtype)
+        weight, _ = self._weights(self.flux.dtype)
         return callers.watched(copies.lend(weight.view(self._weight_shape), "weight"), self)
 
     @property
@@ -85,7 +85,8 @@ class CrossbarLayer(CrossbarBuffers):
     def bias(self) -> Tensor | None:
         """The weights of the bias column, or the digital bias, or None. A copy."""
         _, bias = self._weights(self.flux.dtype)
-        return None if bias is None else copies.lend(bias, "bias")
+        biased = self._has_bias or self.digital_bias is not None  # an encoding's own does not show
+        return None if bias is None or not biased else copies.lend(bias, "bias")
 
     @property
     def tau(self) -> float:
@@ -159,7 +160,15 @@ class CrossbarLayer(CrossbarBuffers):
             "bias": self._has_bias,
             "differential": self.differential,
             "digital_bias": self.digital_bias is not None or None,  # format 1 has no such key
+            "encoding": self._encoding_shape(),
         }
+
+    def _encoding_shape(self) -> str | None:
+        """What of an encoding decides the shapes of the buffers."""
+        if (choice := self._hardware.choice) is None:
+            return None
+        spans = len(self._tiling().column_spans)
+        return f"one with copies·slices = {choice.planes}, on {spans} columns of tiles"
 
     def _description(self) -> dict[str, Any]:
         return super()._description() | {
@@ -202,6 +211,8 @@ class CrossbarLayer(CrossbarBuffers):
         parts.append(f"memristor={self.memristor!r}")
         if self._hardware.statistics is not None:
             parts[-1] = f"statistics={self._hardware.statistics!r}"
+        if (choice := self._hardware.choice) is not None:
+            parts.append(f"encoding={choice.encoding!r}")
         if self.tile:
             parts.append(f"tile={self.tile}")
         if self.imperfections is not None:

@@ -67,7 +67,7 @@ class Datasheet:
                     rows=rows,
                     columns=columns,
                     inputs=columns - member.has_bias,
-                    outputs=member.weight_shape[0],
+                    outputs=member.tiling.outputs,
                     memristor=layer.memristor,
                     gain=float(layer.gain),
                     volts=member.volts(wiring.settings),

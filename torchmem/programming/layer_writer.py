@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 
@@ -46,7 +46,7 @@ class LayerWriter:
         self.settings, self.targets = settings, targets
         self.switches: Tensor | None = None
         self.gain: float | None = None
-        self.digital_bias: Tensor | None = None
+        self.digital: Mapping[str, Tensor] = {}
         self.pulses = targets.new_zeros(targets.shape, dtype=torch.int32)
         self.errors = targets.new_zeros(targets.shape, dtype=settings.spec.dtype)
         self.faults = targets.new_zeros(targets.shape, dtype=torch.int8)

@@ -92,7 +92,7 @@ def _record(member: Member, writer: LayerWriter, done: LayerReport) -> None:
     keeps = member.layer.imperfections is not None
     targets = writer.attainable_targets().to(done.errors.dtype) if keeps else None
     fresh = member.hardware.fresh  # compensate_drift may have raised the gain since
-    member.store(None, writer.switches, writer.gain or (fresh and fresh[1]), writer.digital_bias)
+    member.store(None, writer.switches, writer.gain or (fresh and fresh[1]), **writer.digital)
     member.remember(targets, writer.faults, None if member.kind.drawn else last)
     renew(member)
 

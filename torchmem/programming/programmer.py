@@ -301,6 +301,9 @@ class Programmer:
         paths = bench.routed(paths, detours=path is None, strict=True)
         return float(bench.shown(paths.layers[-1], read_cells(bench, paths, signal)[0, -1]))
 
+    def _tolerances(self) -> list[float]:
+        return [layer.epsilon for layer in settings_by_layer(self._settings, self._circuits()[0])]
+
     def _circuits(self) -> tuple[list[Wiring], list[Member]]:
         """The network's circuits as they are now, and all their layers."""
         circuits = circuits_of(self.net)
@@ -343,6 +346,11 @@ class Programmer:
         # The bar counts first passes. Making up for faults and wires shows as its running clock.
         with self._bar("writing", cells) as bar, _progress.task(None):
             return write_network(circuits, with_bar, self._terminals, keep_gains=keep_gains)
+
+
+def epsilons_of(programmer: Programmer) -> list[float]:
+    """The ε that each layer is written to."""
+    return programmer._tolerances()
 
 
 def program_new(programmer: Programmer, model: nn.Module, compensate_wires: bool) -> None:

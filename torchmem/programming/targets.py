@@ -27,6 +27,9 @@ from torchmem.nn.interop.digital import (
 from torchmem.nn.layer import Origin
 from torchmem.nn.state.checkpoint import describe_activation
 
+Weights = Callable[[int], tuple[Tensor, Tensor | None]]
+"""A model's weight and bias for the member of a given number, with any batch norm folded in."""
+
 
 def layouts_for(
     model: nn.Module,
@@ -38,17 +41,23 @@ def layouts_for(
 
     Layouts are made on demand, as all together they are over four times the size of the model.
     """
+    weights = weights_for(model, members, net)
+    return lambda number: members[number].lay_out(
+        *weights(number), gains[number] if gains else None
+    )
+
+
+def weights_for(model: nn.Module, members: Sequence[Member], net: nn.Module | None) -> Weights:
     _checks.module("model", model)
     model = in_parts(model, net)
     origins = origins_in(model, members, net)
 
-    def layout_of(number: int) -> Layout:
+    def weights(number: int) -> tuple[Tensor, Tensor | None]:
         origin = origins[number]
         norm = None if origin.norm is None else model.get_submodule(origin.norm)
-        weight, bias = weights_of(model.get_submodule(origin.layer), norm, origin.layer)
-        return members[number].lay_out(weight, bias, gains[number] if gains else None)
+        return weights_of(model.get_submodule(origin.layer), norm, origin.layer)
 
-    return layout_of
+    return weights
 
 
 def origins_in(

@@ -49,11 +49,7 @@ class Weights(LayerWriter):
         self, settings: LayerSettings, layout: Layout, history: bool, lay_out: LayOut | None
     ) -> None:
         super().__init__(settings, layout.memductance, history)
-        self.switches, self.gain, self.digital_bias = (
-            layout.switches,
-            layout.gain,
-            layout.digital_bias,
-        )
+        self.switches, self.gain, self.digital = layout.switches, layout.gain, layout.digital
         self._layout, self._lay_out = layout, lay_out
 
     def batches(self, bench: Bench) -> Iterator[WriteRecord]:

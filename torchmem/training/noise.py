@@ -28,6 +28,7 @@ from torchmem.convert.options import (
 )
 from torchmem.convert.parts import check_linear, part_names, separable
 from torchmem.convert.redirect import redirected
+from torchmem.encoding.settings import Encoding, check_suits, checked_encoding
 from torchmem.memristors import Memristor
 from torchmem.memristors.kinds import kind_of
 from torchmem.nn.composites.kinds import recipe_of
@@ -35,7 +36,7 @@ from torchmem.nn.composites.linear_maps import linear_map_of
 from torchmem.nn.interop.digital import ON_ONE_CROSSBAR, OwnHook, remove_own_hooks, settled
 from torchmem.nn.interop.private import is_stored
 from torchmem.nn.state.buffers import checked_memristor
-from torchmem.training.random_chip import RandomChip
+from torchmem.training.random_chip import EncodedChip, RandomChip
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -66,6 +67,8 @@ def noise_aware(
     tau: float | None = None,
     exclude: Selector | Iterable[Selector] = (),
     per_layer: Mapping[Selector, Mapping[str, Any]] | None = None,
+    encoding: Encoding | str | None = None,
+    default_encoding: Encoding | str | None = None,
 ) -> M:
     """Make ``model`` feel ``imperfections`` in training mode, in place. Returns ``model``.
 
@@ -77,6 +80,8 @@ def noise_aware(
         memristor, include, exclude, per_layer, write, mapping, digital_bias, statistics, tile: As
             they will be in ``to_memristive``. Writing by feedback removes variation and write
             noise, and a stuck cell then costs its weight at worst.
+        encoding, default_encoding: The same. An encoded layer takes its steps from the batches
+            that it is trained on, and clips as its encoding says, whatever ``clip`` is.
         age: With ``statistics``, the seconds since the write. Drift is taken to be compensated.
         clip: Before each training call, a layer's weights are clipped to this many times their
             root mean square; in a sparse layer, that of its large ones. Noise follows the largest
@@ -100,6 +105,8 @@ def noise_aware(
         statistics=statistics,
         epsilon=epsilon,
         tile=tile,
+        encoding=checked_encoding(encoding)
+        or checked_encoding(default_encoding, "default_encoding"),
     ).changed({"tau": tau})
     checked_instrument(instrument)
     _checks.flag("write", write)
@@ -131,30 +138,31 @@ def noise_aware(
         raise ValueError(f"age must be finite, at least 0, and come with statistics; got {age}")
     for fit in filter(None, fits):
         errors_at(fit, age)  # refuses an age that they do not cover
+    for name in names:
+        if (asked := options[name].encoding) is not None:
+            check_suits(asked, options[name].flaws, True, _checks.label(name))
     ignored = {what for name in names for what in _not_modelled(options[name], write, instrument)}
     if ignored:
         _checks.warn(f"noise-aware training does not model {' or '.join(sorted(ignored))}")
     derived = (not is_stored(matrix) for m in in_parts for matrix in _matrices(settled(m)))
-    if clip and (any(derived) or any(_stored_weight(layer) is None for layer in layers)):
+    plain = any(options[name].encoding is None for name in names)
+    if clip and plain and (any(derived) or any(_stored_weight(layer) is None for layer in layers)):
         _checks.warn("parametrized weights are not clipped; pass clip=None to accept that")
 
     def chip_of(name: str) -> RandomChip | None:
         own = options[name]
-        chip = (
-            own.flaws,
-            checked_memristor(own.law),
-            write,
-            own.mapping,
-            generator,
-            own.digital_bias,
-        )
         left = own.epsilon if own.epsilon and write and own.statistics is None else 0.0
-        return None if name in excluded else RandomChip(*chip, own.statistics, age, left, own.tile)
+        cells = own.flaws, checked_memristor(own.law), write, own.mapping, generator
+        chip = *cells, own.statistics, age, left, own.digital_bias, own.tile
+        if name in excluded:
+            return None
+        return RandomChip(*chip) if own.encoding is None else EncodedChip(*chip, own.encoding)
 
     remove_own_hooks(model)
     prepare = _Prepare(clip)
     for layer, name in layers.items():
-        layer.register_forward_pre_hook(prepare, with_kwargs=True)
+        before = _Prepare(None) if options[name].encoding else prepare
+        layer.register_forward_pre_hook(before, with_kwargs=True)
         layer.register_forward_hook(chip_of(name))  # type: ignore[arg-type]
     for whole, name in in_parts.items():
         own = (part.rpartition(".") for part in parts)
@@ -205,7 +213,8 @@ def _clip(weight: Tensor, used: Tensor, clip: float) -> None:
     """
     limit = clip * used.norm() / used.count_nonzero().clamp(min=1).sqrt()
     beyond = used[used.abs() > limit]
-    if beyond.norm() ** 2 > _BULK * used.norm() ** 2:
+    several = 2 * len(beyond) > max(2, min(len(used), used[0].numel()))  # and no lone outliers
+    if several and beyond.norm() ** 2 > _BULK * used.norm() ** 2:
         limit = clip * beyond.square().mean().sqrt()
     weight.data.clamp_(-limit, limit)  # .data, as the layer may be in this graph already
 
@@ -252,7 +261,7 @@ class _InParts(OwnHook):
         for matrix, chip in zip_longest(_matrices(layer), chips.values(), fillvalue=self.perturb):
             if (
                 clip
-                and chip
+                and type(chip) is RandomChip
                 and isinstance(matrix, Tensor)
                 and matrix.requires_grad
                 and is_stored(matrix)

@@ -247,6 +247,12 @@ class ChipOptimizer(Optimizer):
                 "of what a pulse does, so it cannot learn. Use a device such as presets.oxide(), "
                 "or train with noise_aware and convert"
             )
+        for member in (m for m in wiring.members if m.hardware.choice is not None):
+            raise ValueError(
+                f"{member.label} has an encoding, whose scales are fitted to fixed weights, so "
+                "ChipOptimizer cannot train it. Convert it with per_layer={name: {'encoding': "
+                "None}} and train that layer with params=, or use noise_aware with the encoding"
+            )
         if self.update == "outer":
             descent.check_circuit(wiring)
         datasheet, verified = Datasheet.of(wiring), self.update == "verified"

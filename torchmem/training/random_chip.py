@@ -3,62 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
+from torchmem.chip.expectation import ExpectedCells
 from torchmem.circuit import pairs
-from torchmem.circuit.imperfections import Imperfections
-from torchmem.circuit.mapping import lay_out
-from torchmem.circuit.periphery import BatchConverter, Periphery
-from torchmem.circuit.readout import Matrix, Tile, read_out
-from torchmem.circuit.statistics import Statistics, drawn
+from torchmem.circuit.periphery import batch_periphery
+from torchmem.circuit.readout import MatrixCells, Product, linear, read_out
 from torchmem.circuit.tiles import Tiling
-from torchmem.memristors import Memristor
+from torchmem.encoding.choice import chosen
+from torchmem.encoding.code import Choice, Code
+from torchmem.encoding.moments import Inputs, assumed_inputs
+from torchmem.encoding.scales import fitted
+from torchmem.encoding.settings import Encoding
 from torchmem.nn.circuits.convolution import Convolution, padded
 from torchmem.nn.interop.hooks import OwnHook
 from torchmem.nn.interop.private import margins
 
-
-@dataclass(frozen=True)
-class _Cells:
-    """Weights and the sums of their squared cells, with the bias as a last column, if any."""
-
-    weights: Tensor
-    squares: Tensor
-    inputs: int
-
-    def tile(self, span: range) -> Tile:
-        columns = slice(span.start, span.stop)
-        own = self.weights[:, columns], self.squares[:, columns], self.inputs - span.start
-        return Tile(columns, _Cells(*own))
-
-    def at_rest(self, dtype: torch.dtype) -> Matrix:
-        return self._split(self.weights)
-
-    def squared(self, dtype: torch.dtype) -> Matrix:
-        return self._split(self.squares)
-
-    def _split(self, matrix: Tensor) -> Matrix:
-        has_bias = matrix.shape[1] > self.inputs
-        return matrix[:, : self.inputs], matrix[:, self.inputs] if has_bias else None
+_LONGEST_CHOICE = 128  # calls, after which an encoding is chosen anew
 
 
 @dataclass
-class RandomChip(OwnHook):
+class RandomChip(ExpectedCells, OwnHook):
     """A forward hook that puts a random chip's output in the place of the layer's own."""
 
-    imperfections: Imperfections
-    memristor: Memristor
-    write: bool
-    mapping: str
-    generator: torch.Generator | None
     digital_bias: bool = False
-    statistics: Statistics | None = None
-    age: float = 0.0
-    epsilon: float = 0.0
     tile: tuple[int, int] | None = None
 
     def __call__(self, layer: Any, args: tuple[Tensor, ...], output: Tensor) -> Tensor | None:
@@ -66,82 +40,121 @@ class RandomChip(OwnHook):
 
     def draw(self, layer: Any) -> Callable[[Tensor], Tensor]:
         """One chip, as what it makes of the layer's input."""
-        flaws, weight, bias = self.imperfections, layer.weight, layer.bias
-        exact = None  # a bias that is added after the ADC
-        if self.digital_bias and bias is not None:
-            exact, bias = bias.view(-1, *[1] * (weight.ndim - 2)), None
-        cells = self._cells(weight.flatten(1), bias)
-        periphery = Periphery(
-            flaws.offset,
-            flaws.read_noise,
-            self,
-            BatchConverter(flaws.dac_bits, always_signed=False) if flaws.dac_bits else None,
-            BatchConverter(flaws.adc_bits, always_signed=True) if flaws.adc_bits else None,
-        )
-        tile = self.tile if periphery.sums_digitally else None
-        tiling = Tiling(len(weight), cells.weights.shape[1], True, 1, tile)
-        tiles = [cells.tile(s) for s in tiling.column_spans]
+        weight = layer.weight
+        outputs = self._drawn(layer, weight.flatten(1), layer.bias)
 
         def output(x: Tensor) -> Tensor:
             if isinstance(layer, nn.Linear):
-                y = read_out(x, tiles, periphery)
-            elif x.ndim < weight.ndim:
+                return outputs(x)
+            if x.ndim < weight.ndim:
                 return output(x[None])[0]
-            else:
-                x = padded(x, margins(layer), layer.padding_mode)
-                y = read_out(x, tiles, periphery, Convolution(layer))
-            return y if exact is None else y + exact
+            return outputs(padded(x, margins(layer), layer.padding_mode))
 
         return output
 
-    def normal(self, like: Tensor) -> Tensor:
-        return self._sample(torch.randn, like)
-
-    def _cells(self, weight: Tensor, bias: Tensor | None) -> _Cells:
-        def laid_out(levels: int | None) -> tuple[Tensor, float]:
-            found = lay_out(
-                weight, bias, self.memristor, True, None, "a layer", self.mapping, levels
-            )
-            return (found.gain * found.memductance * found.switches).to(weight.dtype), found.gain
-
-        (ideal, gain), levels = laid_out(None), self.imperfections.levels
-        real = self._flawed(laid_out(levels)[0] if levels else ideal, gain)
+    def _drawn(self, layer: Any, weight: Tensor, bias: Tensor | None) -> Callable[[Tensor], Tensor]:
+        exact = None  # a bias that is added after the ADC
+        if self.digital_bias and bias is not None:
+            exact, bias = bias.view(-1, *[1] * (layer.weight.ndim - 2)), None
+        ideal, real = self.cells(weight, bias)
         wanted = weight if bias is None else torch.cat([weight, bias[:, None]], 1)
         # Every error is proportional to the gain. Its gradient teaches the largest weight so.
         peak = wanted.abs().max()
         scale = peak / peak.detach() if peak > 0 else 1
         weights = wanted + scale * pairs.difference(real - ideal, 2)
-        return _Cells(weights, scale**2 * pairs.total(real.square(), 2), weight.shape[1])
+        cells = MatrixCells(weights, scale**2 * pairs.total(real.square(), 2), weight.shape[1])
+        tile = self.tile if self.imperfections.adc_bits else None
+        tiles = cells.tiles(Tiling(len(weight), wanted.shape[1], True, 1, tile).column_spans)
+        product: Product = linear if isinstance(layer, nn.Linear) else Convolution(layer)
 
-    def _flawed(self, ideal: Tensor, gain: float) -> Tensor:
-        """The cells' memductances times the gain, on a chip drawn at random."""
-        flaws, real = self.imperfections, ideal
-        if self.statistics is not None:
-            cells = drawn(
-                self.statistics, ideal.double() / gain, self.age, lambda _: self.normal(ideal)
-            )
-            real = (gain * cells * (ideal > 0)).to(ideal.dtype)
-            if self.age:  # as compensate_drift does
-                before, now = (pairs.difference(part, 2).abs().sum() for part in (ideal, real))
-                real = real * (before / now).nan_to_num(1, 1)
-        if self.epsilon:  # the other half of ε is the programmer's room for its meter
-            real = real + gain * self.epsilon * (self._sample(torch.rand, ideal) - 0.5) * (
-                ideal > 0
-            )
-        if flaws.stuck_on or flaws.stuck_off:
-            chance = self._sample(torch.rand, ideal)
-            on, off = chance < flaws.stuck_on, chance >= 1 - flaws.stuck_off
-            if self.write:
-                real = real * ~pairs.whole_pairs(on | off, 2)
-            else:
-                low, high = self.memristor.reachable
-                real = real.masked_fill(on, gain * high).masked_fill(off, gain * low) * (ideal > 0)
-        if flaws.variation and not self.write:
-            real = real * (flaws.variation * self.normal(ideal)).exp()
-        return real
+        def output(x: Tensor) -> Tensor:
+            periphery = batch_periphery(self.imperfections, x, self.top * float(peak.detach()))
+            y = read_out(x, tiles, replace(periphery, noise=self), product)
+            return y if exact is None else y + exact
 
-    def _sample(self, sampler: Any, like: Tensor) -> Tensor:
-        numbers: Tensor = sampler(
-            like.shape, dtype=like.dtype, device=like.device, generator=self.generator
+        return output
+
+
+@dataclass
+class EncodedChip(RandomChip):
+    """Its encoding follows the inputs that it has seen. Gradients are those of the held weights."""
+
+    encoding: Encoding = Encoding()  # noqa: RUF009 (frozen)
+
+    def __post_init__(self) -> None:
+        self._code: Code | None = None
+        self._inputs: dict[int, Inputs] = {}
+        self._calls, self._due = 0, 1
+
+    def _drawn(self, layer: Any, weight: Tensor, bias: Tensor | None) -> Callable[[Tensor], Tensor]:
+        groups = getattr(layer, "groups", 1)
+        self._calls += 1
+
+        def by_vectors(x: Tensor, work: Callable[[Tensor, int], Tensor]) -> Tensor:
+            x = x.detach().to(torch.promote_types(weight.dtype, torch.float32))
+            if not isinstance(layer, nn.Linear):
+                return Convolution(layer).patch_by_patch(x, work)
+            return work(x.reshape(-1, x.shape[-1]), 0).view(*x.shape[:-1], len(weight))
+
+        def note(vectors: Tensor, group: int) -> Tensor:
+            self._inputs.setdefault(group, Inputs()).take(vectors)
+            return vectors.new_zeros(len(vectors), len(weight) // groups)
+
+        @cache  # the steps of a sequence share one chip
+        def chip() -> tuple[Code, MatrixCells]:
+            fixed = weight.detach().to(torch.promote_types(weight.dtype, torch.float32))
+            code, matrix = fitted(self._chosen(fixed, groups), fixed, bias)
+            real = self.cells(matrix)[1]
+            held = pairs.difference(real, 2), pairs.total(real.square(), 2)
+            return code, MatrixCells(*held, weight.shape[1])
+
+        def output(x: Tensor) -> Tensor:
+            with torch.no_grad(), torch.autocast(x.device.type, enabled=False):
+                if self._calls >= self._due // 2 or self._code is None:
+                    by_vectors(x, note)
+                code, cells = chip()
+                y = by_vectors(
+                    x, lambda vectors, group: self._measured(code, cells, vectors, group)
+                )
+                error = code.as_linear(cells.weights)[0] - weight
+            matrix = (weight + error.to(weight.dtype), bias)
+            line = (
+                functional.linear(x, *matrix)
+                if isinstance(layer, nn.Linear)
+                else Convolution(layer)(x, slice(0, None), matrix)
+            )
+            return y.to(line.dtype) + (line - line.detach())
+
+        return output
+
+    def _chosen(self, weight: Tensor, groups: int) -> Code:
+        """It is chosen ever more seldom, each time from the inputs since the last."""
+        if (
+            self._code is None
+            or self._calls >= self._due
+            or self._code.means.device != weight.device
+        ):
+            flaws, asked = self.imperfections, self.encoding
+            choice = Choice(
+                asked, levels=flaws.levels, variance=self.variance(asked.copies, asked.slices)
+            )
+            tiling = Tiling(len(weight) * choice.planes, weight.shape[1], True, groups, self.tile)
+            seen = (self._inputs.pop(group, Inputs()) for group in range(groups))
+            inputs = [
+                one if one.moments else assumed_inputs(weight.shape[1], weight) for one in seen
+            ]
+            self._code = chosen(Code.blank(choice, tiling, weight), weight, inputs, flaws, self.top)
+            self._due = self._calls + min(self._calls, _LONGEST_CHOICE)
+        return self._code
+
+    def _measured(self, code: Code, cells: MatrixCells, x: Tensor, group: int) -> Tensor:
+        flaws, rows = self.imperfections, code.tiling.outputs // code.tiling.groups
+        own = slice(group * rows, (group + 1) * rows)
+        tiles = MatrixCells(cells.weights[own], cells.squares[own], cells.inputs).tiles(
+            code.tiling.column_spans
         )
-        return numbers
+        whole = batch_periphery(flaws, code.signals(x, group)[0], self.top, code.choice.headroom)
+        periphery = replace(
+            whole, noise=self, scales=code.tile_scales(group), dac=code.choice.one_pass(whole.dac)
+        )
+        return code.around(lambda signal: read_out(signal, tiles, periphery), x, group, whole.dac)

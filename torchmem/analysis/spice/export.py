@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -80,11 +81,12 @@ def _netlist(
 ) -> str:
     circuit = wiring.circuit(torch.float64)
     for member, stage in zip(wiring.members, circuit.stages, strict=True):
-        if stage.periphery.read_noise and not noiseless:
+        if (stage.periphery.read_noise or stage.periphery.output_noise) and not noiseless:
             raise ValueError(
-                f"a netlist cannot express the read_noise of {member.label}; pass "
-                "noiseless=True to leave it out"
+                f"a netlist cannot express the read_noise or output_noise of {member.label}; "
+                "pass noiseless=True to leave it out"
             )
+    circuit, samples, planes = _with_digital_steps(wiring, circuit, samples)
     wiring.check_voltages(circuit, samples)
     moments = torch.as_tensor(times, dtype=torch.float64, device="cpu").flatten()
     circuit.signal.locate(moments, rounding=1e-6)
@@ -93,11 +95,26 @@ def _netlist(
     lines = [
         comment(f"torchmem: {len(circuit.stages)} crossbars, tau = {number(circuit.signal.tau)} s"),
         *netlist.block_signal(circuit.signal, corners),
-        *_layers(wiring, circuit, circuit.enter(samples)[0].tolist()),
-        *_analysis(circuit, wanted, softmax),
+        *_layers(wiring, circuit, circuit.enter(samples)[0].tolist(), planes),
+        *_analysis(circuit, wanted, softmax, planes),
         ".end",
     ]
     return "\n".join(lines) + "\n"
+
+
+def _with_digital_steps(wiring: Wiring, circuit: Circuit, x: Tensor) -> tuple[Circuit, Tensor, int]:
+    """For one input, an encoding is constants. Returns the crossbar's input and planes too."""
+    first, stage = wiring.members[0], circuit.stages[0]
+    if (code := first.code()) is None:
+        return circuit, x, 1
+    if code.choice.passes(first.hardware.dac()) > 1:
+        raise ValueError(
+            f"a netlist holds one block signal, but the input_bits of {first.label} take several"
+        )
+    signal, peak = code.signals(x, 0)
+    periphery = replace(stage.periphery, scales=peak * code.tile_scales(0))
+    stage = replace(stage, periphery=periphery, digital_bias=code.last_terms)
+    return replace(circuit, stages=(stage,)), signal, code.choice.planes
 
 
 def _one_circuit(net: nn.Module, x: Tensor) -> tuple[Wiring, Tensor, nn.Module | None]:
@@ -134,7 +151,9 @@ def _one_circuit(net: nn.Module, x: Tensor) -> tuple[Wiring, Tensor, nn.Module |
     return wiring, x, softmax
 
 
-def _layers(wiring: Wiring, circuit: Circuit, amplitudes: list[float]) -> Iterator[str]:
+def _layers(
+    wiring: Wiring, circuit: Circuit, amplitudes: list[float], planes: int
+) -> Iterator[str]:
     signals = [f"({number(amplitude)})*V(q)" for amplitude in amplitudes]
     models: dict[tuple[str, ...], str] = {}
     for index, (member, stage) in enumerate(zip(wiring.members, circuit.stages, strict=True)):
@@ -156,13 +175,17 @@ def _layers(wiring: Wiring, circuit: Circuit, amplitudes: list[float]) -> Iterat
         yield from netlist.array(index, stage, models[law])
         between = " between polarity switches" * circuit.polarity_switches
         yield comment(f"Neurons: {member.neuron._get_name()}{between}.")
-        yield from netlist.neurons(index, circuit, activation)
+        yield from netlist.neurons(index, circuit, activation, planes)
         signals = [f"V(out{index}_{output})" for output in range(crossbar.outputs)]
 
 
-def _analysis(circuit: Circuit, times: list[float], softmax: nn.Module | None) -> Iterator[str]:
+def _analysis(
+    circuit: Circuit, times: list[float], softmax: nn.Module | None, planes: int
+) -> Iterator[str]:
     signal, last = circuit.signal, len(circuit.stages) - 1
-    waves = [f"out{last}_{output}" for output in range(circuit.stages[-1].crossbar.outputs)]
+    waves = [
+        f"out{last}_{output}" for output in range(circuit.stages[-1].crossbar.outputs // planes)
+    ]
     results = waves
     yield ""
     if softmax is not None:

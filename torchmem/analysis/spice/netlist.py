@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import product
 
 from torchmem.analysis.spice.expressions import converter_expression, own_expression
 from torchmem.circuit.crossbar import Crossbar
@@ -139,14 +140,15 @@ def drivers(index: int, stage: Stage, signals: Sequence[str]) -> Iterator[str]:
         yield f"Benergy{place} 0 joules I=V(col{place})*I(Vcol{place})/unit"
 
 
-def neurons(index: int, circuit: Circuit, activation: str) -> Iterator[str]:
-    """``activation`` is σ as an expression of ``DRIVE``."""
+def neurons(index: int, circuit: Circuit, activation: str, planes: int) -> Iterator[str]:
+    """``activation`` is σ as an expression of ``DRIVE``. A neuron sums so many ``planes``."""
     stage = circuit.stages[index]
     crossbar, periphery = stage.crossbar, stage.periphery
     spans = list(enumerate(crossbar.tiling.column_spans))
-    for output in range(crossbar.outputs):
-        rows, terms = crossbar.tiling.rows_of(range(output, output + 1)), []
-        for columns, _ in stage.tiles:
+    for output in range(crossbar.outputs // planes):
+        terms, pairs = [], range(output * planes, (output + 1) * planes)
+        for pair, (tile, (columns, _)) in product(pairs, enumerate(stage.tiles)):
+            rows = crossbar.tiling.rows_of(range(pair, pair + 1))
             parts = (part for part, span in spans if columns.start <= span.start < columns.stop)
             currents = (" - ".join(f"I(Vrow{index}_{row}_{at})" for row in rows) for at in parts)
             term = f"{number(crossbar.gain / stage.volts)}*({' + '.join(currents)})"
@@ -154,6 +156,8 @@ def neurons(index: int, circuit: Circuit, activation: str) -> Iterator[str]:
                 term += f" + ({number(periphery.offset)})"
             if isinstance(periphery.adc, Converter):
                 term = converter_expression(periphery.adc, f"({term})")
+            if periphery.scales is not None:
+                term = f"({number(float(periphery.scales[tile, pair]))})*({term})"
             terms.append(term)
         if stage.digital_bias is not None:
             terms.append(f"({number(float(stage.digital_bias[output]))})*V(q)")

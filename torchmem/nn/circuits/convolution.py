@@ -63,13 +63,15 @@ class Convolution:
         """``evaluate`` takes the patches of a group as (samples, inputs), and the group."""
 
         def work(images: Tensor) -> Tensor:
-            patches, groups = self.patches(images), self.layer.groups
-            rows = patches.reshape(-1, groups, patches.shape[x.ndim - 1 :].numel() // groups)
-            found = [evaluate(part, group) for group, part in enumerate(rows.unbind(1))]
+            patches, groups, places = self.patches(images), self.layer.groups, x.ndim - 1
+            # Along the places an image's memory is contiguous, which makes this copy far faster.
+            columns = patches.permute(*range(places, patches.ndim), *range(places))
+            columns = columns.reshape(groups, columns.shape[:-places].numel() // groups, -1)
+            found = [evaluate(part.T, group) for group, part in enumerate(columns)]
             y = found[0] if groups == 1 else torch.cat(found, 1)
-            return y.view(*patches.shape[: x.ndim - 1], y.shape[1]).movedim(-1, 1)
+            return y.reshape(*patches.shape[:places], y.shape[1]).movedim(-1, 1)
 
-        return self.in_chunks(x, work)
+        return self.in_chunks(x.contiguous(), work)
 
 
 def padded(x: Tensor, margins: tuple[int, ...], mode: str) -> Tensor:

@@ -5,7 +5,9 @@ Calibration, costing and streaming all need what each circuit is given while the
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor, nn
@@ -16,7 +18,7 @@ from torchmem.dynamics.inference import infer
 from torchmem.nn.circuits import links
 from torchmem.nn.circuits.wiring import Call, Interceptor, interceptor
 from torchmem.nn.conv import CONVOLUTIONS, MemristiveConv
-from torchmem.nn.interop.inputs import Batch, batches
+from torchmem.nn.interop.inputs import Batch, calls_for, padding_of
 
 _SEQUENCES = (nn.RNNBase, nn.MultiheadAttention)
 _IMAGES: tuple[type[nn.Module], ...] = (
@@ -33,6 +35,11 @@ def run_intercepted(net: nn.Module, x: Any, instead: Interceptor) -> Any:
 
     It runs in eval mode. Returns the output for the last.
     """
+    return run_layers(net, x, lambda call: call.through_code(instead))
+
+
+def run_layers(net: nn.Module, x: Any, instead: Interceptor) -> Any:
+    """The same, but ``instead`` also stands for the digital steps of an encoded layer."""
     modules = {module: name for name, module in net.named_modules()}
     for module, name in modules.items():
         if (link := links.link_of(module)) and link.target and link.target not in modules:
@@ -41,11 +48,12 @@ def run_intercepted(net: nn.Module, x: Any, instead: Interceptor) -> Any:
                 "that holds the whole circuit"
             )
     training = [module for module in modules if module.training]
-    token = interceptor.set(instead)
+    token = interceptor.set(lambda call: instead(replace(call, real=real(call.batch))))
     try:
         for module in training:
             module.training = False
         for batch in batches(net, x):
+            real = padding_of(net, batch)
             output = batch.given_to(net)
         return output
     finally:
@@ -54,9 +62,27 @@ def run_intercepted(net: nn.Module, x: Any, instead: Interceptor) -> Any:
             module.training = True
 
 
+def batches(net: nn.Module, x: Any) -> Iterator[Batch]:
+    """The calls of ``net`` that ``x`` stands for. A list holds batches, unless ``net`` takes it."""
+    return calls_for(net, x, several=isinstance(x, list) and not _takes_list(net, x))
+
+
+def _takes_list(net: nn.Module, x: list[Any]) -> bool:
+    def stop(call: Call) -> list[Tensor]:
+        raise _Counted
+
+    try:
+        run_layers(net, Batch((x,)), stop)
+    except _Counted:
+        return True
+    except (TypeError, AttributeError, ValueError, IndexError):  # as it would for a tensor's method
+        return False
+    return True
+
+
 def without_noise(call: Call) -> list[Tensor]:
     """The interceptor that changes no state: it draws no read noise."""
-    circuit = call.circuit().with_periphery(read_noise=0.0)
+    circuit = call.circuit().noiseless()
     engine = "closed_form" if circuit.retraces else "ode"
     return infer(circuit, call.samples, engine, every_stage=True, check_input=int)
 

@@ -51,8 +51,8 @@ def link_of(layer: nn.Module) -> Link | None:
 
 
 def sums_digitally(layer: CrossbarLayer) -> bool:
-    """Whether each of its tiles has an ADC, so that it cannot be part of a longer circuit."""
-    return bool(layer.tile and layer._hardware.flaws.adc_bits)
+    """Whether it is encoded or has an ADC for each tile, and so is no part of a longer circuit."""
+    return bool(layer._hardware.choice or (layer.tile and layer._hardware.flaws.adc_bits))
 
 
 def circuit_from(layer: CrossbarLayer, names: dict[CrossbarLayer, str] | None = None) -> Wiring:

@@ -27,7 +27,8 @@ class Trace:
         duration: T, the length of the whole block signal.
         output: (times, *batch, outputs): what the last neurons give, in the model's units. At T/2
             it is the network's output, before any digital step such as a softmax. Read noise and
-            the ADC belong to a measurement, and are not in a trace.
+            the ADC belong to a measurement, and are not in a trace. Of an encoded layer it is
+            what the crossbar itself gives, and with ``input_bits`` the batch has those first.
     """
 
     def __init__(
@@ -107,7 +108,10 @@ def trace_of(
     wiring: Wiring, samples: Tensor, batch: torch.Size, times: Tensor | Sequence[float] | None
 ) -> Trace:
     """As ``simulate``, for checked (samples, inputs) that stand for a ``batch`` of that shape."""
-    circuit = wiring.circuit(samples.dtype)
+    circuit, first = wiring.circuit(samples.dtype), wiring.members[0]
+    if (code := first.code()) is not None:
+        samples, passes = code.in_passes(code.signals(samples, 0)[0], first.hardware.dac())
+        batch = torch.Size([len(passes), *batch]) if len(passes) > 1 else batch
     if times is None:
         times = torch.linspace(0, circuit.signal.duration, 101, dtype=torch.float64)
     given = (

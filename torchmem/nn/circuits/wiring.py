@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 
@@ -71,13 +71,16 @@ class Wiring:
         stages = []
         for member in self.members:
             crossbar = member.crossbar().arrays[group]
-            neuron = as_function(member.neuron, dtype, crossbar.flux.device)
-            ends = member is self.members[0], member is self.members[-1]
-            periphery = member.hardware.periphery(member.name, *(converters and e for e in ends))
+            encoded = member.hardware.choice is not None  # its bias and neuron follow its code
+            neuron = as_function(
+                _NO_ACTIVATION if encoded else member.neuron, dtype, crossbar.flux.device
+            )
+            first, last = member is self.members[0], member is self.members[-1]
+            periphery = member.periphery(converters and first, converters and last, group)
             if isinstance(own := periphery.noise, Noise) and (noise := repeatable(own)) is not own:
                 periphery = replace(periphery, noise=noise)
             volts, unscaled = member.volts(self.settings), member.read_voltage(self.settings)
-            if (bias := member.layer._tensors()["digital_bias"]) is not None:
+            if (bias := None if encoded else member.layer._tensors()["digital_bias"]) is not None:
                 bias = bias.view(-1, crossbar.outputs)[group].clone()
             stages.append(Stage(crossbar, neuron, volts, periphery, member.name, unscaled, bias))
         settings = self.settings
@@ -136,25 +139,37 @@ class Wiring:
 
     def drives(self, x: Tensor, every_stage: bool = False) -> list[Tensor]:
         """What the last layer's neurons, or every layer's, receive at T/2."""
-        drives = self.evaluate(self.samples(x), every_stage, lambda: self.check_finite(x))
+        drives = self.evaluate(
+            self.samples(x), every_stage, lambda: self.check_finite(x), 0, x.shape[:-1]
+        )
         if x.ndim == 2 and x.dtype == drives[0].dtype:
             return drives
         return [drive.view(*x.shape[:-1], drive.shape[-1]).to(x.dtype) for drive in drives]
 
     def evaluate(
-        self, samples: Tensor, every_stage: bool, check_input: Callable[[], object], group: int = 0
+        self,
+        samples: Tensor,
+        every_stage: bool,
+        check_input: Callable[[], object],
+        group: int = 0,
+        batch: Sequence[int] = (),
     ) -> list[Tensor]:
         """As ``drives``, for (samples, inputs) in the dtype to compute in."""
         if torch.is_autocast_enabled(device := samples.device.type):
             with torch.autocast(device, enabled=False):
-                return self.evaluate(samples, every_stage, check_input, group)
+                return self.evaluate(samples, every_stage, check_input, group, batch)
         if instead := interceptor.get():
             check_input()
-            drives = instead(Call(self, samples, group))
+            drives = instead(Call(self, samples, group, batch))
             return drives if every_stage else drives[-1:]
+        engine, last = self.settings.engine, self.members[-1].layer
+        if last._hardware.choice is not None:
+            with torch.no_grad():
+                (drive,) = on_chip(Call(self, samples, group), check_input)
+            warn_in_backward(drive := with_gradient(drive, last, samples, group), last)
+            return [drive]
         circuit = self.circuit(samples.dtype, group)
         self.check_engine(circuit)
-        engine, last = self.settings.engine, self.members[-1].layer
         if not (self._enter(samples) and torch.is_grad_enabled()):
             drives = infer(circuit, samples, engine, every_stage, check_input)
             warn_in_backward(drives[-1], last)
@@ -205,11 +220,33 @@ class Wiring:
 
 @dataclass(frozen=True)
 class Call:
-    """One evaluation of a circuit, or of one group of a convolution, on (samples, inputs)."""
+    """One evaluation of a circuit, or of one group of a convolution, on (samples, inputs).
+
+    Attributes:
+        batch: The shape that the samples had, where that is known.
+        real: Which samples are no padding, where that is known.
+    """
 
     wiring: Wiring
     samples: Tensor
     group: int
+    batch: Sequence[int] = ()
+    real: Tensor | None = None
+
+    def unpadded(self, values: Tensor) -> Tensor:
+        return values if self.real is None else values[self.real]
+
+    def through_code(self, crossbars: Interceptor, in_passes: bool = True) -> list[Tensor]:
+        """The drives, with ``crossbars`` for what lies between the digital steps, if it has any."""
+        first = self.wiring.members[0]
+        if (code := first.code()) is None:
+            return crossbars(self)
+
+        def crossbar(signal: Tensor) -> Tensor:
+            return crossbars(Call(self.wiring, signal, self.group))[0]
+
+        dac = first.hardware.dac() if in_passes else None
+        return [code.around(crossbar, self.samples, self.group, dac)]
 
     def circuit(self, converters: bool = True) -> Circuit:
         return self.wiring.circuit(self.samples.dtype, self.group, converters)
@@ -217,5 +254,16 @@ class Call:
 
 Interceptor = Callable[[Call], list[Tensor]]
 """Evaluates a call in the engine's place. Returns the drives of its stages at T/2."""
+
+
+def on_chip(call: Call, check_input: Callable[[], object] = int) -> list[Tensor]:
+    """The interceptor that does what the layers themselves would."""
+
+    def crossbars(call: Call) -> list[Tensor]:
+        call.wiring.check_engine(circuit := call.circuit())
+        return infer(circuit, call.samples, call.wiring.settings.engine, True, check_input)
+
+    return call.through_code(crossbars)
+
 
 interceptor: ContextVar[Interceptor | None] = ContextVar("torchmem_interceptor", default=None)

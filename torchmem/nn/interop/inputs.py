@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, is_dataclass
 from types import SimpleNamespace
 from typing import Any
@@ -51,19 +51,20 @@ class Batch:
         return first
 
 
-def batches(net: nn.Module, x: Any) -> Iterator[Batch]:
+def calls_for(net: nn.Module, x: Any, several: bool = False) -> Iterator[Batch]:
     """The calls of ``net`` that ``x`` stands for.
 
     A tuple holds the arguments, a dict the keyword arguments, and a DataLoader many batches, whose
-    labels are dropped. Anything else, and a dict that does not fit as keywords, is one argument.
+    labels are dropped; so does a list of ``several``. Anything else, and a dict that does not fit
+    as keywords, is one argument.
     """
-    if isinstance(x, DataLoader):
+    if several or isinstance(x, DataLoader):
         device, empty = next(net.buffers()).device, True
         for item in x:
             empty = False
             yield _unlabelled(net, item).mapped(lambda tensor: tensor.to(device))
         if empty:
-            raise ValueError("the DataLoader has no batches")
+            raise ValueError(f"the {type(x).__name__} has no batches")
     else:
         yield _batch(net, x)
 
@@ -97,6 +98,25 @@ def _unlabelled(net: nn.Module, item: Any) -> Batch:
     # Several arguments come as (a, b, labels), or as ((a, b), labels).
     together = isinstance(item[0], list | tuple) and len(item[0]) == len(required)
     return Batch(tuple(item[0] if together else item[: len(required)]))
+
+
+def padding_of(net: nn.Module, batch: Batch) -> Callable[[Sequence[int]], Tensor | None]:
+    """For a layer's batch of a given shape: which samples are no padding, if a mask tells.
+
+    Masks are known by their names: Hugging Face's marks the tokens, and torch's the padding.
+    """
+    given = dict(zip(_signature(net).parameters, batch.args, strict=False)) | dict(batch.kwargs)
+    masks = [
+        mask != 0 if name.endswith("attention_mask") else mask == 0
+        for name, mask in given.items()
+        if name.endswith(("attention_mask", "padding_mask")) and getattr(mask, "ndim", 0) == 2
+    ]
+
+    def real(shape: Sequence[int]) -> Tensor | None:
+        turned = (mask.T for mask in masks)  # for a sequence with time first
+        return next((m.flatten() for m in (*masks, *turned) if m.shape == tuple(shape)), None)
+
+    return real
 
 
 def _signature(net: nn.Module) -> inspect.Signature:

@@ -11,6 +11,8 @@ from torch import Tensor
 from torchmem import _checks
 from torchmem.circuit.crossbar import Crossbar
 from torchmem.circuit.imperfections import Imperfections
+from torchmem.circuit.tiles import Tiling
+from torchmem.encoding.code import TENSORS, Code
 from torchmem.memristors import ArctanMemristor, Memristor
 from torchmem.memristors.base import identity_of
 from torchmem.memristors.kinds import kind_of
@@ -20,6 +22,9 @@ from torchmem.nn.state.hardware import CHIP_BUFFERS, Hardware, cells_of
 from torchmem.nn.state.settings import Settings
 
 _OPTIONAL = (*CHIP_BUFFERS, "digital_bias")
+ENCODING_BUFFERS = {f"encoding_{name}": name for name in TENSORS}
+"""Those of an encoded layer alone, and the fields of a ``Code`` that they hold."""
+
 STATE = ("flux", "switches", "gain", *_OPTIONAL)
 _SEEN = ("flux", "switches", "variation", "stuck", "threshold_variation")  # by the circuit
 
@@ -148,7 +153,19 @@ class CrossbarBuffers(checkpoint.Checkpointed):
 
     def _weights(self, dtype: torch.dtype, name: str = "") -> tuple[Tensor, Tensor | None]:
         weight, bias = self._crossbar(name).at_rest(dtype)
+        if (code := self._code()) is not None:
+            return code.as_linear(weight)
         return weight, bias if self.digital_bias is None else self.digital_bias.to(dtype, copy=True)
+
+    def _tiling(self) -> Tiling:
+        (rows, columns), sides = self._shape(), 1 + self.differential
+        return Tiling(rows // sides, columns, self.differential, self._groups, self.tile)
+
+    def _code(self) -> Code | None:
+        if (choice := self._hardware.choice) is None:
+            return None
+        tensors = {field: self._buffers[name] for name, field in ENCODING_BUFFERS.items()}
+        return Code(choice, self._tiling(), **tensors)  # type: ignore[arg-type]
 
     def _tensors(self) -> dict[str, Any]:
         """The buffers by name, without the slow ``__getattr__`` that a small call would notice."""
@@ -156,13 +173,14 @@ class CrossbarBuffers(checkpoint.Checkpointed):
 
     def _shape(self) -> tuple[int, int]:
         outputs, *inputs = self._weight_shape
+        outputs *= choice.planes if (choice := self._hardware.choice) else 1
         return outputs * (1 + self.differential), torch.Size(inputs).numel() + self._has_bias
 
     def _check_state(self, where: str) -> None:
         checked_memristor(self.memristor)
         for name, values in self._state().items():
             if (
-                name not in ("gain", "digital_bias")
+                name not in ("gain", "digital_bias", *ENCODING_BUFFERS)
                 and (shape := tuple(values.shape)) != self._shape()
             ):
                 raise ValueError(f"{name} of {where} must have shape {self._shape()}, got {shape}")
@@ -170,7 +188,8 @@ class CrossbarBuffers(checkpoint.Checkpointed):
         kind_of(self.memristor).check_state(self.flux, where)
 
     def _state(self) -> dict[str, Tensor]:
-        return {name: values for name in STATE if (values := getattr(self, name)) is not None}
+        names = (*STATE, *ENCODING_BUFFERS) if self._hardware.choice else STATE
+        return {name: values for name in names if (values := getattr(self, name)) is not None}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> CrossbarBuffers:
         """Follow ``.to()`` and its kin, but never below float32: that would lose the weights."""

@@ -23,7 +23,7 @@ from torchmem.memristors.tabulated import other_fits
 from torchmem.nn.state.settings import Configurable, Settings
 from torchmem.nn.state.undo import AllOrNothing
 
-FORMAT = 2
+FORMAT = 3
 _KEY = "_extra_state"
 _LAW_SAMPLES = 33
 

@@ -14,9 +14,10 @@ from torchmem.circuit.crossbar import Defects
 from torchmem.circuit.imperfections import IDEAL, Imperfections
 from torchmem.circuit.instrument import Instrument
 from torchmem.circuit.mapping import MAPPINGS
-from torchmem.circuit.periphery import Converter, Noise, Periphery
+from torchmem.circuit.periphery import Converter, Noise, Periphery, periphery_of
 from torchmem.circuit.statistics import Statistics
 from torchmem.circuit.tiles import checked_tile
+from torchmem.encoding.code import Choice
 from torchmem.memristors import Memristor
 from torchmem.memristors.kinds import kind_of
 
@@ -65,6 +66,7 @@ class Hardware:
     writes: int = 0  # how often its statistics have been drawn anew
     fresh: tuple[float, float] | None = None  # its mean output and gain before time passed
     compensation: float = 1.0  # the part of its gain that compensate_drift applies after the ADC
+    choice: Choice | None = None  # of its encoding
     _streams: dict[str, Noise] = field(default_factory=dict, compare=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -106,28 +108,34 @@ class Hardware:
             buffers["age"] = torch.zeros_like(flux, dtype=CHIP_BUFFERS["age"])
         return buffers
 
-    def periphery(self, name: str, dac: bool = True, adc: bool = True) -> Periphery:
-        """With the converters that its place in a circuit gives it."""
+    def dac(self) -> Converter | None:
+        """With all its bits; None if it has none, or no range yet."""
+        bits, ranges = self.flaws.dac_bits, self.ranges
+        return Converter(ranges.input, bits, ranges.signed) if bits and ranges else None
+
+    def periphery(
+        self, name: str, dac: bool = True, adc: bool = True, unit: float = 1.0
+    ) -> Periphery:
+        """With the converters that its place in a circuit gives it. See ``periphery_of``."""
         flaws, ranges = self.imperfections, self.ranges
         if flaws is None:
             return _IDEAL_PERIPHERY
-        noise = self.noise("inference") if flaws.read_noise else None
-        periphery = Periphery(flaws.offset, flaws.read_noise, noise)
         dac_bits, adc_bits = dac and flaws.dac_bits, adc and flaws.adc_bits
-        if not (dac_bits or adc_bits):
-            return periphery
-        if ranges is None:
+        if ranges is None and (dac_bits or (adc_bits and not flaws.adc_range)):
             raise ValueError(
                 f"{_checks.label(name)} has converters without ranges; pass sample inputs as "
                 "to_memristive(..., calibration=x), or call calibrate(net, x)"
             )
-        return replace(
-            periphery,
-            dac=Converter(ranges.input, dac_bits, ranges.signed) if dac_bits else None,
-            adc=Converter(ranges.drive * self.compensation, adc_bits, signed=True)
-            if adc_bits
-            else None,
+        source = self.dac() if dac_bits else None
+        full_scale = (ranges.drive if ranges else 1.0) * self.compensation
+        periphery = periphery_of(
+            flaws,
+            source if self.choice is None else self.choice.one_pass(source),
+            Converter(full_scale, adc_bits, signed=True) if adc_bits else None,
+            unit,
         )
+        noisy = flaws.read_noise or flaws.output_noise
+        return replace(periphery, noise=self.noise("inference")) if noisy else periphery
 
     def to_dict(self) -> dict[str, Any]:
         values = asdict(replace(self, _streams={}))
@@ -152,6 +160,7 @@ class Hardware:
             values.get("writes", 0),
             fresh and (float(fresh[0]), float(fresh[1])),
             _checks.positive("compensation", values.get("compensation", 1.0)),
+            Choice.from_dict(values["choice"]) if values.get("choice") else None,
         )
 
 
