@@ -71,7 +71,7 @@ LAST = "head.2._extra_state"
             "layer 'head.2': its memristor law ArctanMemristor.* is not the checkpoint's Tanh",
         ),
         (lambda: converted(Functional(7)).state_dict(), r"'head.0': its weight shape is \[6, 9\]"),
-        (lambda: redescribed(converted().state_dict(), LAST, format=3), "format version 3"),
+        (lambda: redescribed(converted().state_dict(), LAST, format=4), "format version 4"),
         (lambda: redescribed(converted().state_dict(), LAST, settings={}), "damaged"),
         (lambda: converted().state_dict() | {LAST: torch.ones(3)}, "damaged"),
         (lambda: without(converted().state_dict(), "head.2.gain"), "lacks 'head.2.gain'"),
