@@ -1,6 +1,8 @@
 """Small tensor functions that every floor uses."""
 
 import math
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -29,34 +31,59 @@ def indices(mask: Tensor) -> Tensor:
     return mask.nonzero().squeeze(1)
 
 
-class Interpolant:
-    """A function that is linear between ascending ``knots``, and goes straight on beyond them."""
+def picked(values: Tensor, places: Tensor) -> Tensor:
+    """``values.take(places)``, in half the time."""
+    if places.ndim != 1:
+        return picked(values, places.reshape(-1)).view(places.shape)
+    return (values if values.ndim == 1 else values.reshape(-1)).index_select(0, places)
 
-    def __init__(self, knots: Tensor, values: Tensor) -> None:
+
+def side_by_side(columns: Sequence[Tensor]) -> Tensor:
+    """``torch.stack(columns, 1)``, but each stays contiguous, which is many times faster."""
+    return columns[0][:, None] if len(columns) == 1 else torch.stack(list(columns)).T
+
+
+class Interpolant:
+    """A function that is linear between ascending ``knots``, and goes straight on beyond them.
+
+    ``values`` within ``tolerance`` of a line, relative to the largest, are taken for that line.
+    """
+
+    def __init__(self, knots: Tensor, values: Tensor, tolerance: float = 1e-11) -> None:
         self.first, self.last = float(knots[0]), float(knots[-1])
         slopes, widths = values.diff() / knots.diff(), knots.diff()
         self._inner, self._columns = knots[1:-1].contiguous(), (knots, values, slopes)
         # Finding a cell is most of the work, and a line or an even grid needs no search.
         slope = float(values[-1] - values[0]) / (self.last - self.first)
         line = values[0] + slope * (knots - self.first)
-        is_line = largest(line - values) <= 1e-11 * largest(values)
+        is_line = largest(line - values) <= tolerance * largest(values)
         self._line = (slope, float(values[0]) - slope * self.first) if is_line else None
         self._spacing = float(widths[0]) if widths.allclose(widths[0], 1e-9, 0) else None
 
+    @property
+    def knots(self) -> Tensor:
+        return self._columns[0]
+
+    @cached_property
+    def _intercepts(self) -> Tensor:
+        knots, values, slopes = self._columns
+        return values[:-1] - slopes * knots[:-1]
+
+    @cached_property
+    def _offset(self) -> Tensor:
+        """Of the line, or of the place on an even grid. As a tensor, it saves a pass."""
+        value = self._line[1] if self._line else -self.first / (self._spacing or 1)
+        return torch.tensor(value, dtype=torch.float64, device="cpu")
+
     def __call__(self, x: Tensor) -> Tensor:
+        if x.ndim != 1:
+            return self(x.reshape(-1)).view(x.shape)
         if self._line is not None:
-            return (x * self._line[0]).add_(self._line[1])
+            return self._offset.add(x, alpha=self._line[0])
         if self._spacing is None:
             cells = torch.searchsorted(self._inner, x.contiguous())
         else:
-            cells = (
-                (x - self.first)
-                .div_(self._spacing)
-                .nan_to_num_()
-                .clamp_(0, len(self._inner))
-                .long()
-            )
-        knots, values, slopes = (
-            c.index_select(0, cells.flatten()).view_as(x) for c in self._columns
-        )
-        return values.addcmul_(x - knots, slopes)
+            places = self._offset.add(x, alpha=1 / self._spacing).nan_to_num_()
+            cells = places.clamp_(0, self._inner.shape[0]).int()
+        slopes = self._columns[2].index_select(0, cells)
+        return self._intercepts.index_select(0, cells).addcmul_(x, slopes)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
+from torchmem._tensors import side_by_side
 from torchmem.chip.paths import Paths
 from torchmem.chip.simulator import SimulatedChip
 from torchmem.chip.terminals import Block, Relay
@@ -52,7 +52,7 @@ class MeteredChip:
     def _along(self, paths: Paths, currents: Tensor, repeats: int) -> Tensor:
         pairs = zip(paths.layers, currents.unbind(1), strict=False)
         shown = [self._shown(layer, column, repeats) for layer, column in pairs]
-        return torch.stack(shown, 1) if shown else currents
+        return side_by_side(shown) if shown else currents
 
     def _shown(self, layer: int, currents: Tensor, repeats: int) -> Tensor:
         if noise := self._instrument.meter_noise:

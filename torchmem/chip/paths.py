@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmem._tensors import picked, side_by_side
+
 
 @dataclass(frozen=True)
 class Paths:
@@ -26,9 +28,11 @@ class Paths:
     first: int = 0
 
     def __len__(self) -> int:
-        return len(self.nodes)
+        return self.nodes.shape[0]
 
     def __getitem__(self, which: Tensor | slice) -> Paths:
+        if isinstance(which, Tensor) and which.dtype == torch.long and which.ndim == 1:
+            return Paths(side_by_side([picked(n, which) for n in self.nodes.unbind(1)]), self.first)
         return Paths(self.nodes[which], self.first)
 
     def split(self, size: int) -> list[Paths]:
@@ -48,7 +52,7 @@ class Paths:
 
     def cells(self, layer: int, columns: int) -> Tensor:
         """The paths' memristors in a layer with this many columns, as flat indices."""
-        return self.rows(layer) * columns + self.columns(layer)
+        return self.columns(layer).add(self.rows(layer), alpha=columns)
 
     def switches(self, shapes: Sequence[Sequence[int]]) -> list[Tensor]:
         """Definition 2, for layers of these (rows, columns): all open but those on a path."""

@@ -10,10 +10,11 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from torchmem._tensors import largest, picked, side_by_side
 from torchmem.chip.paths import Paths
 from torchmem.chip.terminals import Block, Relay
 from torchmem.circuit import pairs, wires
-from torchmem.circuit.crossbar import Crossbar
+from torchmem.circuit.crossbar import Crossbar, Defects
 from torchmem.circuit.periphery import Noise
 from torchmem.circuit.signal import BlockSignal
 from torchmem.dynamics.pulses import thresholds
@@ -38,6 +39,7 @@ class _Array:
     """One layer of the chip, with a float64 flux of its own."""
 
     moved: list[Tensor] | None = None  # the cells that have moved, while they are few
+    _linked: tuple[Tensor, Defects | None, Tensor | None, Tensor | None] | None = None
 
     def __init__(self, member: Member) -> None:
         self.layer, self.crossbar = member.layer, member.crossbar(keep=False)
@@ -55,33 +57,42 @@ class _Array:
 
     def link(self, cells: Tensor, relay: Callable[[Tensor], Tensor] | None = None) -> PathCells:
         """These memristors as they are now."""
-        bar = self.crossbar
-        defects = bar.defects and bar.defects.select(lambda values: values.take(cells).double())
-        series = None if self.series is None else self.series.take(cells)
-        flux, law = self.flux.take(cells), bar.memristor
+        bar, flux = self.crossbar, picked(self.flux, cells)
+        if self._linked is None or self._linked[0] is not cells:  # a read often follows its pulse
+
+            def pick(values: Tensor) -> Tensor:
+                return picked(values, cells).double()
+
+            series, factors = (v if v is None else pick(v) for v in (self.series, bar.thresholds))
+            self._linked = cells, bar.defects and bar.defects.select(pick), series, factors
+        _, defects, series, factors = self._linked
         if not bar.kind.holds:
-            return PathCells(law, bar.flux_scale, flux, defects, series, relay)
-        thresholds = None if bar.thresholds is None else bar.thresholds.take(cells)
-        return ThresholdCells(law, 1.0, flux, defects, series, relay, thresholds)  # type: ignore[arg-type]
+            return PathCells(bar.memristor, bar.flux_scale, flux, defects, series, relay)
+        return ThresholdCells(bar.memristor, 1.0, flux, defects, series, relay, factors)  # type: ignore[arg-type]
 
     def scattered(self, link: PathCells, across: Tensor, moved: Tensor) -> Tensor:
         """What a write pulse really moves: with the chip's write noise, and the device's own."""
         spread: Tensor | float = self.flaws.write_noise
-        if (kind := self.crossbar.kind).holds:
-            if not moved.any():
-                return moved
-            if (own := kind.scatter(link.flux, across)) is not None:
-                spread = (own.square() + spread**2).sqrt()
+        if (own := self.crossbar.kind.scatter(link.flux, across)) is not None:
+            spread = (own.square() + spread**2).sqrt()
         if isinstance(spread, float) and not spread:
             return moved
-        return moved * (1 + spread * self.noise.normal(moved))
+        return self._normal(moved).mul_(spread).add_(1).mul_(moved)
 
     def measured(self, currents: Tensor, repeats: int) -> Tensor:
         """The mean of ``repeats`` noisy measurements, drawn as the one normal number that it is."""
         if not self.flaws.read_noise:
             return currents
-        spread = self.flaws.read_noise / math.sqrt(repeats) * currents
-        return currents + spread * self.noise.normal(currents)
+        spread = self.flaws.read_noise / math.sqrt(repeats)
+        return currents.addcmul(currents, self._normal(currents), value=spread)
+
+    def _normal(self, like: Tensor) -> Tensor:
+        """float32 takes a fifth of the time. Seeds of flux-controlled chips stay with float64."""
+        dtype = torch.float32 if self.crossbar.kind.holds else like.dtype
+        generator = self.noise.generator(like.device)
+        return torch.randn(
+            like.shape, generator=generator, dtype=dtype, device=like.device
+        ).double()
 
     def effective(self, switches: Tensor) -> Tensor:
         """The conductances through the wires. The last solution is kept while it holds."""
@@ -91,9 +102,9 @@ class _Array:
         return last.effective()
 
     def move(self, cells: Tensor, excursion: Tensor) -> None:
-        self.flux.view(-1).index_add_(0, cells.flatten(), excursion.flatten())
+        flux = self.flux.view(-1).scatter_add_(0, cells, excursion)
         if self.crossbar.kind.holds:
-            self.flux.put_(cells, self.flux.take(cells).clamp_(0, 1))
+            flux.scatter_(0, cells, picked(flux, cells).clamp_(0, 1))
         if self.moved is not None:
             self.moved.append(cells[excursion != 0])
             if len(self.moved) > _FEW_MOVES or sum(map(len, self.moved)) > _FEW_CELLS:
@@ -107,7 +118,10 @@ class _Array:
 
 @dataclass(frozen=True)
 class _Transit:
-    """A block signal along paths: the flow and excursions at T/2, and the flux left at the end."""
+    """A block signal along paths: the flow and excursions at T/2, and the flux left at the end.
+
+    The lists are empty if the signal stays between the thresholds.
+    """
 
     middle: Flow
     moved: list[Tensor]
@@ -123,6 +137,8 @@ class SimulatedChip:
     Attributes:
         energy: What the memristors on paths have dissipated so far, in joules.
     """
+
+    _pulsed: tuple[Paths, list[tuple[_Array, Tensor]]] | None = None  # by pulse_each, with places
 
     def __init__(self, net: nn.Module | Wiring) -> None:
         wirings = [net] if isinstance(net, Wiring) else circuits_of(net)
@@ -173,6 +189,8 @@ class SimulatedChip:
         across = flow(links, voltages).across if any(scatters(li.law) for li in links) else moved
         self.energy += energy
         for at, (array, cells) in enumerate(places):
+            if array.crossbar.kind.holds and not largest(moved[at]):
+                continue
             moved[at] = array.scattered(links[at], across[at], moved[at])
             array.move(cells, moved[at])
             if array.pulsed is not None:
@@ -182,7 +200,7 @@ class SimulatedChip:
     def block(self, paths: Paths, signal: Block) -> Tensor:
         places = self._places(paths)
         transit = self._transit(paths, places, signal)
-        for (array, cells), left in zip(places, transit.left, strict=True):
+        for (array, cells), left in zip(places, transit.left, strict=False):
             array.move(cells, left)
         return self._measured(places, transit.middle.currents, signal.repeats)
 
@@ -204,9 +222,10 @@ class SimulatedChip:
                 link.holds(voltage) and link.holds(-voltage)
             ):
                 raise ValueError("whole columns can be read only between the thresholds")
-            found = link.conduct(voltage, transit.moved[at][:, None])[1]
+            found = link.conduct(voltage, transit.moved[at][:, None] if transit.moved else None)[1]
             currents.append(array.measured(found * closed, signal.repeats))
-            array.move(cells, transit.left[at][:, None] * closed)
+            if transit.left:
+                array.move(cells.flatten(), (transit.left[at][:, None] * closed).flatten())
         return currents
 
     def block_array(self, paths: Paths, switches: Tensor, signal: Block) -> tuple[Tensor, Tensor]:
@@ -226,29 +245,26 @@ class SimulatedChip:
         """Integrate all four phases once. Each repeat leaves as much flux again."""
         links = self._links(paths, places)
         source = places[0][0].flux.new_full((len(paths),), signal.amplitude)
+        block = BlockSignal(signal.tau, self._skew)
+        if flows := thresholds.at_rest(links, source):
+            watts = [float(found.power.sum()) for found in flows]
+            joules = sum(p.length * watts[0 if p.sign > 0 else -1] for p in block.phases)
+            self.energy += signal.repeats * block.tau * joules
+            return _Transit(flows[0], [], [])
         moved = [[torch.zeros_like(source) for _ in places]]
-        block, resting = BlockSignal(signal.tau, self._skew), dict[float, float]()
         for phase in block.phases:
             duration = torch.full_like(source, phase.length * block.tau)
-            if phase.sign not in resting:
-                gained, energy = _advance(
-                    _moved(links, moved[-1]), phase.sign * source, duration, _READ
-                )
-                moved.append(
-                    [before + more for before, more in zip(moved[-1], gained, strict=True)]
-                )
-                if isinstance(
-                    links[0], ThresholdCells
-                ):  # where nothing moves, a phase repeats itself
-                    resting = {} if any(map(torch.any, gained)) else resting | {phase.sign: energy}
-            else:
-                moved.append(moved[-1])
-                energy = resting[phase.sign]
+            gained, energy = _advance(
+                _moved(links, moved[-1]), phase.sign * source, duration, _READ
+            )
+            moved.append([before + more for before, more in zip(moved[-1], gained, strict=True)])
             self.energy += signal.repeats * energy
         left = [signal.repeats * flux for flux in moved[4]]
         return _Transit(flow(_moved(links, moved[2]), source), moved[2], left)
 
     def _places(self, paths: Paths) -> list[tuple[_Array, Tensor]]:
+        if self._pulsed is not None and self._pulsed[0] is paths:
+            return self._pulsed[1]
         arrays = ((layer, self._arrays[layer]) for layer in paths.layers)
         return [(array, paths.cells(layer, array.flux.shape[1])) for layer, array in arrays]
 
@@ -267,7 +283,7 @@ class SimulatedChip:
         places: list[tuple[_Array, Tensor]], currents: list[Tensor], repeats: int
     ) -> Tensor:
         found = zip(places, currents, strict=True)
-        return torch.stack([array.measured(current, repeats) for (array, _), current in found], 1)
+        return side_by_side([array.measured(current, repeats) for (array, _), current in found])
 
 
 def pulse_each(
@@ -277,7 +293,7 @@ def pulse_each(
 
     Each path has its own duration, and with ``limits`` its own limit on its last relay.
     """
-    chip._pulse(paths, voltages, durations, limits)
+    chip._pulsed = paths, chip._pulse(paths, voltages, durations, limits)[0]
 
 
 def crossbars_of(chip: SimulatedChip) -> list[Crossbar]:

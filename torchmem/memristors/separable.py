@@ -17,6 +17,7 @@ from torchmem.memristors.base import derived
 from torchmem.memristors.switching import SwitchingMemristor, rate_of, switching_survey
 
 _CELLS = 1 << 16  # per polarity; the table then errs by about 1e-9 of the range
+_OPEN = 0.05  # of the rate at state ½: a window that leaves more at both ends does not close
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,9 @@ def _responses(law: SwitchingMemristor, device: torch.device) -> tuple[Response,
         return None
     turn = torch.linspace(0, math.pi, _CELLS + 1, dtype=torch.float64, device=device)
     states = (1 - turn.cos()) / 2  # dense at the ends, where a window function vanishes
+    ends = states[[0, -1], None].expand(2, 2), states.new_tensor(law.thresholds) * 1.5
+    if (rate_of(law, *ends) / rate_of(law, states[_CELLS // 2], ends[1]) > _OPEN).all():
+        states = turn / math.pi  # an even grid needs no search
     between, sides = (states[1:] + states[:-1]) / 2, []
     for threshold in law.thresholds:
         voltages = threshold * (1 + states.new_tensor([0.5, 0.01, 0.1, 1.5, 4]))

@@ -67,7 +67,9 @@ class FaultFinder(ABC):
         self._settings, self.ends = settings, settings.datasheet.zeros(settings.layer)
         self.low, self.high = (torch.full_like(self.ends, end) for end in settings.usable)
 
-    def hopeless(self, record: WriteRecord, places: Tensor, stalled: Tensor) -> Tensor:
+    def hopeless(
+        self, record: WriteRecord, places: Tensor, stalled: Tensor | None
+    ) -> Tensor | None:
         """Which cells to give up, if they are still off. ``stalled`` is the controller's view."""
         return stalled
 
@@ -99,7 +101,9 @@ class TallyFinder(FaultFinder):
         super().__init__(settings)
         self._bench = bench
 
-    def hopeless(self, record: WriteRecord, places: Tensor, stalled: Tensor) -> Tensor:
+    def hopeless(
+        self, record: WriteRecord, places: Tensor, stalled: Tensor | None
+    ) -> Tensor | None:
         errors = record.targets[places] - record.measured[places]
         return errors.sign() * self._bench.sent_to(record.paths[places]) > self._settings.patience
 

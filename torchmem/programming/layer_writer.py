@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 
 from torchmem import _checks
+from torchmem._tensors import indices, picked
 from torchmem.chip.paths import Paths
 from torchmem.errors import WriteError
 from torchmem.nn.state.hardware import MISSED
 from torchmem.programming.algorithms.bench import Bench
 from torchmem.programming.algorithms.listings import Progress
 from torchmem.programming.algorithms.record import WriteRecord
-from torchmem.programming.algorithms.schedules import Schedule, schedule_for
+from torchmem.programming.algorithms.schedules import Schedule, schedule_for, schedule_of
 from torchmem.programming.faults import FaultFinder
 from torchmem.programming.reports import CellHistory, LayerReport
 from torchmem.programming.settings import LayerSettings
@@ -64,6 +65,9 @@ class LayerWriter:
 
     def schedule(self, wanted: Tensor | None = None) -> Schedule:
         settings = self.settings
+        if settings.datasheet.kind.holds and settings.schedule == "parallel" and wanted is not None:
+            # No write moves another cell, so the simulator may take them as they lie in memory.
+            return schedule_of(settings.datasheet, settings.layer, indices(wanted.flatten()))
         return schedule_for(settings.datasheet, settings.layer, settings.schedule, wanted)
 
     def one_pass(self, bench: Bench, schedule: Schedule) -> Iterator[WriteRecord]:
@@ -71,13 +75,15 @@ class LayerWriter:
         last = max((int(rounds.max()) for rounds in schedule.rounds if len(rounds)), default=0)
         slowest = self.targets.new_zeros(last + 1)
         with self.metered(bench):
-            for paths, rounds in schedule.routed(bench.routed).disjoint_batches(bench.datasheet):
+            for paths, rounds in schedule.routed(bench.routed).disjoint_batches(
+                bench.datasheet, self.settings.batch
+            ):
                 cells = paths.cells(self.settings.layer, self.targets.shape[1])
                 yield (record := self._open(bench, paths, cells))
                 self._close(record, cells)
                 slowest.scatter_reduce_(0, rounds, record.seconds, "amax")
                 self.progress(len(paths) * self._counting)
-                if self.missed.take(cells).any():
+                if picked(self.missed, cells).count_nonzero():
                     break
         self.chip_time += float(slowest.sum())
         self._counting = False
@@ -92,10 +98,10 @@ class LayerWriter:
 
     def _open(self, bench: Bench, paths: Paths, cells: Tensor) -> WriteRecord:
         history = self._histories is not None
-        record = WriteRecord(bench, self.settings, paths, self.targets.take(cells), history)
+        record = WriteRecord(bench, self.settings, paths, picked(self.targets, cells), history)
         record.tick = partial(self.progress, 0)
         if self.carried_far and not bench.datasheet.kind.holds:
-            record.hopeless = lambda places, stalled: stalled & False
+            record.hopeless = lambda places, stalled: None
         elif self.finder is not None:
             record.hopeless = partial(self.finder.hopeless, record)
         return record
@@ -105,19 +111,19 @@ class LayerWriter:
         if self._histories is not None:
             places = (divmod(cell, self.targets.shape[1]) for cell in cells.tolist())
             self._histories.update(zip(places, record.histories(), strict=True))
-        self.blocked.put_(cells, record.given_up)
-        self.missed.put_(cells, record.off & ~record.given_up)
+        _put(self.blocked, cells, record.given_up)
+        _put(self.missed, cells, record.off & ~record.given_up)
         if self.finder is not None:
-            self.finder.ends.put_(cells, record.measured)
-            if record.off.any():
+            _put(self.finder.ends, cells, record.measured)
+            if record.off.count_nonzero():
                 self._see_to_faults(self.finder, record, cells)
-        self.pulses.put_(cells, record.pulses, accumulate=True)
-        self.errors.put_(cells, (record.targets - record.measured).to(self.errors.dtype))
+        self.pulses.view(-1).scatter_add_(0, cells, record.pulses)
+        _put(self.errors, cells, record.targets - record.measured)
         self.reads += record.reads
 
     def _see_to_faults(self, finder: FaultFinder, record: WriteRecord, cells: Tensor) -> None:
         """The cells that were given up, and those that used up their pulses."""
-        if (lost := record.given_up).any():
+        if len(lost := indices(record.given_up)):
             given_up, targets = cells[lost], record.targets[lost]
             pulses, seconds, rest = finder.take_back(record.paths[lost], given_up, targets)
             self.faults.put_(given_up, finder.diagnose(given_up, rest, targets))
@@ -125,7 +131,7 @@ class LayerWriter:
             record.pulses[lost] += pulses
             record.seconds[lost] += seconds + record.read_time
             record.reads += self.settings.repeats * len(given_up) * finder.counts_reads
-        late = cells[self.missed.take(cells)] if self.settings.tolerates_misses else cells[:0]
+        late = cells[indices(record.off & ~record.given_up & self.settings.tolerates_misses)]
         if (
             len(late)
             and len(late) + int((self.faults == MISSED).sum())
@@ -170,3 +176,7 @@ class LayerWriter:
             f"{target - float(self.errors[cell]):.8g} against a target of {target:.8g}, with "
             f"epsilon {settings.epsilon:.3g}; {remedies}"
         )
+
+
+def _put(matrix: Tensor, cells: Tensor, values: Tensor) -> None:
+    matrix.view(-1).scatter_(0, cells, values.to(matrix.dtype))

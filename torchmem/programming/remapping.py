@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmem import _checks
+from torchmem._tensors import indices
 from torchmem.circuit import pairs
 from torchmem.circuit.mapping import nearest_levels
 from torchmem.errors import AccuracyWarning
@@ -37,11 +38,13 @@ def write_and_remap(bench: Bench, writer: LayerWriter, wanted: Tensor) -> Iterat
         yield from writer.one_pass(bench, writer.schedule(wanted))
         if (finder := writer.finder) is None or not writer.blocked.any():
             break
-        weights = pairs.difference(aim * allowed, sides)
         redo = pairs.whole_pairs(writer.blocked, sides)
-        targets, switches = nearest_pairs(weights, aim, finder.low, finder.high, sides, snap)
-        writer.targets = targets.where(redo, writer.targets)
-        writer.switches = switches.where(redo, writer.switches)
+        cells = indices(redo.flatten())
+        own, closed, low, high = (v.take(cells) for v in (aim, allowed, finder.low, finder.high))
+        weights = pairs.difference(own * closed, sides)
+        targets, switches = nearest_pairs(weights, own, low, high, sides, snap)
+        writer.targets = writer.targets.put(cells, targets)
+        writer.switches = writer.switches.put(cells, switches)
         wanted = redo & writer.switches & (writer.faults != STUCK)
         writer.errors.masked_fill_(redo, 0)
         writer.blocked = torch.zeros_like(redo)

@@ -25,7 +25,7 @@ from torchmem.programming.algorithms.controllers import (
     Proportional,
     largest_alpha_period,
 )
-from torchmem.programming.algorithms.schedules import SCHEDULES
+from torchmem.programming.algorithms.schedules import BATCH, SCHEDULES
 from torchmem.programming.datasheet import Datasheet, LayerSheet
 
 # The default ε, as a share of the working range's width, on an ideal chip and on any other.
@@ -134,6 +134,7 @@ class LayerSettings:
         usable: The memductances that a cell may be asked for, to make up for its partner.
         resolution: The smallest error that the instrument can tell from none.
         tolerates_misses: Whether a few cells may use up their pulses, and be made up for.
+        batch: How many cells are written side by side.
     """
 
     datasheet: Datasheet
@@ -151,6 +152,7 @@ class LayerSettings:
     usable: tuple[float, float]
     resolution: float = 0.0
     tolerates_misses: bool = False
+    batch: int = BATCH
 
     @property
     def spec(self) -> LayerSheet:

@@ -51,7 +51,11 @@ class PathCells:
         return replace(self, flux=self.flux + excursion)
 
     def memductance(self, excursion: Tensor | None = None) -> Tensor:
-        nominal = self.law.memductance(self.flux if excursion is None else self.flux + excursion)
+        return (self if excursion is None else self.moved_by(excursion))._memductance
+
+    @cached_property
+    def _memductance(self) -> Tensor:
+        nominal = self.law.memductance(self.flux)
         return nominal if self.defects is None else self.defects(nominal)
 
     def conduct(self, column: Tensor, excursion: Tensor | None = None) -> tuple[Tensor, Tensor]:

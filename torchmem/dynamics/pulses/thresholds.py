@@ -16,15 +16,16 @@ from torch import Tensor
 
 from torchmem._tensors import largest
 from torchmem.dynamics.pulses.flux import ENERGY_TOLERANCE, Tolerance
-from torchmem.dynamics.pulses.path import PathCells, flow
+from torchmem.dynamics.pulses.path import Flow, PathCells, flow
 from torchmem.dynamics.quadrature import gauss_points
 from torchmem.errors import SolverError
 from torchmem.memristors import SwitchingMemristor
-from torchmem.memristors.kinds import kind_of
+from torchmem.memristors.kinds import CellKind, kind_of
 from torchmem.memristors.separable import Response, responses
 
 _MOST_STEPS = 10_000
 _MOST_ITERATIONS = 100
+_LEAST_DOSE = 1e-7
 
 _STAGES = (
     (1 / 5,),
@@ -44,6 +45,10 @@ class ThresholdCells(PathCells):
     law: SwitchingMemristor  # or a drawn cell, which always holds, and is only read
     thresholds: Tensor | None
 
+    @property
+    def kind(self) -> CellKind:
+        return kind_of(self.law)
+
     def __getitem__(self, paths: Tensor) -> ThresholdCells:
         factors = None if self.thresholds is None else self.thresholds[paths]
         return replace(super().__getitem__(paths), thresholds=factors)
@@ -54,7 +59,7 @@ class ThresholdCells(PathCells):
     def conduct(self, column: Tensor, excursion: Tensor | None = None) -> tuple[Tensor, Tensor]:
         if excursion is not None:
             return self.moved_by(excursion).conduct(column)
-        if kind_of(self.law).bend is None:
+        if self.kind.bend is None:
             return super().conduct(column)
         across = self.across(column, self.memductance())
         for _ in range(_MOST_ITERATIONS if self.series is not None else 0):  # Newton's method
@@ -68,7 +73,7 @@ class ThresholdCells(PathCells):
         return across, self._current(across)
 
     def _current(self, across: Tensor) -> Tensor:
-        current = kind_of(self.law).current(self.flux, across)
+        current = self.kind.current(self.flux, across)
         return current if self.defects is None else current * self.defects.scale
 
     def felt(self, across: Tensor) -> Tensor:
@@ -77,57 +82,82 @@ class ThresholdCells(PathCells):
 
     def holds(self, across: Tensor) -> bool:
         low, high = torch.aminmax(self.felt(across))
-        negative, positive = kind_of(self.law).thresholds
+        negative, positive = self.kind.thresholds
         return negative <= low.item() and high.item() <= positive
 
     def rate(self, across: Tensor) -> Tensor:
-        return kind_of(self.law).rate(self.flux, self.felt(across))
+        return self.kind.rate(self.flux, self.felt(across))
+
+
+def at_rest(links: Sequence[PathCells], source: Tensor) -> list[Flow]:
+    """The flows under ``source`` and its negative; or none, if either may move a memristor."""
+    cells = [link for link in links if isinstance(link, ThresholdCells)]
+    if not (cells and source.numel()):
+        return []
+    is_odd = len(cells) == 1 and cells[0].kind.bend is None  # and so has one power for both
+    flows = [flow(cells, source)] if is_odd else [flow(cells, source), flow(cells, -source)]
+    for found in flows:
+        for cell, across in zip(cells, found.across, strict=True):
+            if largest(cell.felt(across)) > cell.kind.holding_voltage:
+                return []
+    return flows
 
 
 def advance(
     links: Sequence[ThresholdCells], source: Tensor, duration: Tensor, tolerance: Tolerance
 ) -> tuple[list[Tensor], float]:
     """How far each layer's memristors move while ``source`` is on, and the energy they take."""
-    start = flow(links, source)
-    moved, energy = [torch.zeros_like(source) for _ in links], 0.0
+    moved: list[Tensor] = []
+    column, energy = source, 0.0
     for at, link in enumerate(links):
-        if len(source) and not link.holds(start.across[at]):
-            column = start.columns[at]
-            tables = responses(link.law, column.device) if link.series is None else None
-            if at == len(links) - 1 and tables:
-                totals = _by_tables(link, tables, column, start.currents[at], duration)
-            elif at == len(links) - 1:
-                totals = _alone(link, column, start.across[at], duration, tolerance)
+        is_last = link.relay is None
+        tabulated = is_last and link.series is None and source.numel() and not link.kind.drawn
+        if tabulated and (tables := responses(link.law, column.device)):
+            move, joules = _by_tables(link, tables, column, duration)
+            return [*moved, move], energy + joules
+        across, current = link.conduct(column)
+        if source.numel() and not link.holds(across):
+            if is_last:
+                totals = _alone(link, column, across, duration, tolerance)
             else:
                 totals = _by_steps(links[at:], column, duration, tolerance)
-            return [*moved[:at], *totals[:-1]], energy + float(totals[-1].sum())
-        energy += float(duration.dot(start.across[at] * start.currents[at]))
+            return [*moved, *totals[:-1]], energy + float(totals[-1].sum())
+        moved.append(torch.zeros_like(source))
+        energy += float(duration.dot(across * current))
+        column = column if is_last else link.passed_on(current)
     return moved, energy
 
 
 def _by_tables(
-    link: ThresholdCells,
-    tables: Sequence[Response],
-    voltage: Tensor,
-    current: Tensor,
-    duration: Tensor,
-) -> Tensor:
-    """As ``_by_steps``, for one memristor at a constant voltage."""
-    speed = kind_of(link.law).rate(voltage.new_tensor(0.5), link.felt(voltage))
-    result = torch.stack([torch.zeros_like(voltage), voltage * current * duration])
-    for response, due in zip(tables, (speed < 0, speed > 0), strict=True):
-        if not len(paths := due.nonzero().squeeze(1)):
-            continue
-        whole = len(paths) == len(voltage)
-        part = link if whole else link[paths]
-        volts, pace, seconds = (v if whole else v[paths] for v in (voltage, speed, duration))
-        end, dose, conductance = response.after(part.flux, pace * seconds)
-        # ∫W dt, with what is left of the pulse spent at an end.
-        charge = (conductance / pace).addcmul_(seconds - dose / pace, part.law.memductance(end))
-        top = part.moved_by(torch.ones_like(volts))
-        per_siemens = top.conduct(volts)[1] / part.law.reachable[1]
-        result.index_copy_(1, paths, torch.stack([end - part.flux, volts * per_siemens * charge]))
-    return result
+    link: ThresholdCells, tables: Sequence[Response], voltage: Tensor, duration: Tensor
+) -> tuple[Tensor, float]:
+    """The moves and the energy, for one memristor at a constant voltage."""
+    kind, ends = link.kind, link.law.reachable
+    dose = kind.rate(voltage.new_tensor(0.5), link.felt(voltage)) * duration
+    # The energy is this weight times the mean of the nominal memductance.
+    current = (
+        voltage if kind.bend is None else kind.current(voltage.new_ones(()), voltage) / ends[1]
+    )
+    weights = (voltage * current).mul_(duration)
+    if link.defects is not None:
+        weights *= link.defects.scale
+
+    def one_way(rising: bool, dose: Tensor, weights: Tensor) -> tuple[Tensor, float]:
+        # A mean needs some way to be taken over, so smaller doses are scaled from the least.
+        way = dose.clamp(min=_LEAST_DOSE) if rising else dose.clamp(max=-_LEAST_DOSE)
+        end, taken, integral = tables[rising].after(link.flux, way)
+        mean = integral.sub_(taken.sub_(way), alpha=ends[rising]).div_(way)  # the rest at an end
+        return end.sub_(link.flux).mul_(dose).div_(way), float(weights.dot(mean))
+
+    least, most = (float(extreme) for extreme in torch.aminmax(dose))
+    if least >= 0 or most <= 0:
+        return one_way(least >= 0, dose, weights)
+    falls = dose < 0
+    down, up = (
+        one_way(False, dose * falls, weights * falls),
+        one_way(True, dose * ~falls, weights * ~falls),
+    )
+    return down[0] + up[0], down[1] + up[1]
 
 
 def _alone(

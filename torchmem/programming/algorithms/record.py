@@ -40,7 +40,7 @@ class WriteRecord:
         self.off, self.given_up = self.pulses.bool(), self.pulses.bool()
         self.reads = 0
         self.read_time = 4 * settings.repeats * bench.tau(settings.repeats, brief=True)
-        self.hopeless: Callable[[Tensor, Tensor], Tensor] = lambda places, stalled: stalled
+        self.hopeless: Callable[[Tensor, Tensor | None], Tensor | None] = lambda _, stalled: stalled
         self.tick: Callable[[], object] = int
         self._log: list[tuple[Tensor, ...]] | None = [] if history else None
 
@@ -54,17 +54,18 @@ class WriteRecord:
         stalled: Tensor | None = None,
     ) -> Tensor:
         """Record a pulse, or with 0 V a read alone. Returns which of the cells are to go on."""
-        self.measured.index_copy_(0, places, measured)
-        self.pulses.index_add_(0, places, (voltages != 0).int())
-        self.seconds.index_add_(0, places, widths + self.read_time)
-        self.reads += self.settings.repeats * len(places)
+        self.measured.scatter_(0, places, measured)
+        self.pulses.scatter_add_(0, places, voltages.sign().abs_().int())
+        self.seconds.scatter_add_(0, places, widths + self.read_time)
+        self.off.scatter_(0, places, off)
+        self.reads += self.settings.repeats * places.numel()
         if self._log is not None:
             self._log.append((places, voltages, widths, measured.clone()))
-        given_up = off & self.hopeless(places, off & False if stalled is None else stalled)
-        self.off.index_copy_(0, places, off)
-        self.given_up.index_copy_(0, places, given_up)
         self.tick()
-        return off & ~given_up
+        if (hopeless := self.hopeless(places, stalled)) is None:
+            return off
+        self.given_up.scatter_(0, places, off & hopeless)
+        return off & ~hopeless
 
     def histories(self) -> Iterator[CellHistory]:
         """One for each place, if they were kept."""

@@ -45,10 +45,14 @@ class Schedule:
         for group, rounds in zip(self.groups, self.rounds, strict=True):
             yield from zip(group.split(BATCH), rounds.split(BATCH), strict=False)
 
-    def disjoint_batches(self, datasheet: Datasheet) -> Iterator[tuple[Paths, Tensor]]:
+    def disjoint_batches(
+        self, datasheet: Datasheet, size: int = BATCH
+    ) -> Iterator[tuple[Paths, Tensor]]:
         """For writing: paths that share no memristor, with their rounds."""
         for group, rounds in zip(self.groups, self.rounds, strict=True):
-            yield from ((group[batch], rounds[batch]) for batch in _disjoint(datasheet, group))
+            yield from (
+                (group[batch], rounds[batch]) for batch in _disjoint(datasheet, group, size)
+            )
 
 
 def schedule_for(
@@ -65,7 +69,7 @@ def schedule_for(
 def schedule_of(datasheet: Datasheet, layer: int, cells: Tensor) -> Schedule:
     """The parallel schedule of the cells with these flat indices, at a cost in their number."""
     rows, columns = datasheet.layers[layer].rows, datasheet.layers[layer].columns
-    row, column = cells // columns, cells % columns
+    column = cells.sub(row := cells // columns, alpha=columns)
     slanted, place = (row, column) if rows >= columns else (column, row)
     diagonal = (slanted - place) % max(rows, columns)
     return _grouped(datasheet, layer, *_on_diagonals(datasheet, layer, diagonal, place))
@@ -114,29 +118,29 @@ def _on_diagonals(
     nodes += [(column if back % 2 else row) % width for back, width in enumerate(widths[::-1])]
     at_once = min([length, *widths])
     rounds = diagonal * -(-length // at_once) + place // at_once
-    return torch.stack(nodes[::-1], -1), rounds
+    return torch.stack(nodes[::-1]).movedim(0, -1), rounds
 
 
-def _disjoint(datasheet: Datasheet, paths: Paths) -> Iterator[Tensor]:
+def _disjoint(datasheet: Datasheet, paths: Paths, size: int) -> Iterator[Tensor | slice]:
     """Indices of paths that share no memristor, such that those which do keep their order.
 
     Running the batches in turn therefore equals running the paths one at a time.
     """
-    pending = torch.arange(len(paths), device=datasheet.device)
     if len(paths.layers) == 1:
-        yield from pending.split(BATCH) if len(paths) else ()
+        yield from (slice(start, start + size) for start in range(0, len(paths), size))
         return
+    pending = torch.arange(len(paths), device=datasheet.device)
     shared = [(datasheet.layers[layer], layer) for layer in paths.layers[:-1]]
     cells = [paths.cells(layer, spec.columns) for spec, layer in shared]
     claims = [pending.new_empty(spec.rows * spec.columns) for spec, _ in shared]
     while len(pending):
-        window = pending[:BATCH]
+        window = pending[:size]
         ready = torch.ones_like(window, dtype=torch.bool)
         for used, claim in zip(cells, claims, strict=True):
             claim.scatter_reduce_(0, used[window], window, "amin", include_self=False)
             ready &= claim[used[window]] == window
         yield window[ready]
-        pending = torch.cat([window[~ready], pending[BATCH:]])
+        pending = torch.cat([window[~ready], pending[size:]])
 
 
 def path_to(

@@ -72,7 +72,7 @@ class SaturatedBench(Bench):
         if len(paths.layers) > 1:
             limits, source = voltages, sign * torch.full_like(voltages, self._feeding[paths.first])
         if self._chip is not None:
-            self._feed(paths, largest(voltages))
+            self._feed(paths, 0.0 if limits is None else largest(limits))
             pulse_each(self._chip, paths, source, widths, limits)
         else:
             kinds = torch.stack([widths, widths if limits is None else limits], 1)

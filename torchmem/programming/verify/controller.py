@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmem._tensors import indices
+from torchmem._tensors import indices, picked
 from torchmem.programming.verify.doses import SILENT, Polarity
 from torchmem.programming.verify.settings import VerifySettings
 
@@ -36,8 +36,12 @@ class _ByAmplitude:
 
     def pulse(self, dose: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
         settings, side = self.settings, self.side
-        usual = side.speed((settings.max_voltage / factors).clamp_(max=side.usual))
-        rungs = usual.div_(dose).mul_(side.longest).log_().div_(math.log(_RATIO)).floor_()
+        usual: Tensor | float = side.usual_speed
+        if float(factors.max()) * side.usual > settings.max_voltage:  # a few cannot have that
+            weak = indices(factors > settings.max_voltage / side.usual)
+            speeds = side.speed(settings.max_voltage / picked(factors, weak))
+            usual = torch.full_like(dose, side.usual_speed).scatter_(0, weak, speeds)
+        rungs = dose.div(usual * side.longest).log2_().div_(-math.log2(_RATIO)).floor_()
         widths = _ladder(settings, side, _RATIO, rungs.clamp_(max=_MOST_WIDTHS))
         voltages = side.voltage(dose / widths).mul_(factors)
         if self.behind_neurons:
@@ -72,7 +76,7 @@ class _ByWidth(_ByAmplitude):
 
 
 def _ladder(settings: VerifySettings, side: Polarity, ratio: float, rungs: Tensor) -> Tensor:
-    widths = rungs.nan_to_num_(0).clamp_(min=0).mul_(-math.log(ratio)).exp_().mul_(side.longest)
+    widths = rungs.nan_to_num_(0).clamp_(min=0).mul_(-math.log2(ratio)).exp2_().mul_(side.longest)
     return widths.clamp_(min=settings.shortest)
 
 
@@ -81,7 +85,7 @@ class Pulse:
     """One pulse for some ``cells`` of a batch, and what was known of them before it.
 
     Attributes:
-        start, missing: Each cell's position, and how far its target is from there.
+        goal, missing: The position of each cell's target, and how far the cell is from there.
         dose: How far the pulse is meant to take it.
     """
 
@@ -89,7 +93,7 @@ class Pulse:
     cells: Tensor
     voltages: Tensor
     widths: Tensor
-    start: Tensor
+    goal: Tensor
     missing: Tensor
     dose: Tensor
     factors: Tensor
@@ -109,6 +113,7 @@ class Verifier:
             (_ByWidth if side.saturates else _ByAmplitude)(settings, side, behind_neurons)
             for side in settings.sides
         ]
+        self._goals = [side.position(targets) for side in settings.sides]
         # Each cell's factor and largest dose, for falling and for rising pulses. What one
         # polarity teaches of the thresholds holds for the other, and so does a flux's bisection.
         alike = not any(side.saturates for side in settings.sides)
@@ -118,54 +123,69 @@ class Verifier:
         # How many pulses in a row were silent, and their dose.
         self._silent, self._wasted = torch.zeros_like(targets), torch.zeros_like(targets)
 
-    def pulse(self, side: Polarity, cells: Tensor, targets: Tensor, measured: Tensor) -> Pulse:
+    def pulse(self, side: Polarity, cells: Tensor, measured: Tensor) -> Pulse:
         """The next pulse for these ``cells`` of the batch, which all need this side."""
-        way, start = side.sign > 0, side.position(measured)
-        factors, silent = (v.index_select(0, cells) for v in (self._factors[way], self._silent))
-        missing = side.position(targets).sub_(start)
-        growth = (silent - side.chance_silences).clamp_(0, _MOST_WIDTHS).mul_(math.log(_RATIO))
-        dose = growth.exp_().mul_(missing).mul_(side.aim)
+        way = side.sign > 0
+        known = self._goals[way], self._factors[way], self._silent
+        goal, factors, silent = (picked(values, cells) for values in known)
+        missing = goal - side.position(measured)
+        dose = missing * side.aim
+        if float(silent.max()) > side.chance_silences:
+            growth = (silent - side.chance_silences).clamp_(0, _MOST_WIDTHS)
+            dose *= growth.mul_(math.log2(_RATIO)).exp2_()
         voltages, widths = self._dosing[way].pulse(dose, factors)
         if self._cautious:
-            longest = self._most[way].index_select(0, cells).div_(side.speed(voltages))
+            longest = picked(self._most[way], cells).div_(side.speed(voltages))
             widths = widths.minimum(longest).clamp_(min=self._settings.shortest)
-        return Pulse(side, cells, voltages, widths, start, missing, dose, factors, silent)
+        return Pulse(side, cells, voltages, widths, goal, missing, dose, factors, silent)
 
-    def learn(self, pulse: Pulse, after: Tensor, doubt: Tensor, number: int) -> Tensor:
+    def learn(self, pulse: Pulse, after: Tensor, doubt: Tensor, number: int) -> Tensor | None:
         """Learn from what the cells measure ``after`` their pulse of this ``number``.
 
-        ``doubt`` is the noise of that measurement, over the distance that they had to go. Returns
-        the places, among the pulse's cells, of those that have stopped following.
+        ``doubt`` is the variance of that measurement, over the square of the way that they had to
+        go. Returns which of them have stopped following, or None if none has.
         """
         side, cells, voltages, way = pulse.side, pulse.cells, pulse.voltages, pulse.side.sign > 0
-        got = side.position(after).sub_(pulse.start)
+        got = side.position(after).sub_(pulse.goal).add_(pulse.missing)
         speed = self._dosing[way].speed(voltages, pulse.factors)
         expected = speed * pulse.widths
-        distrust = (doubt * pulse.missing).div_(expected).square_().mul_(9).add_(1)
-        surprise = (got / expected).sub_(1).div_(distrust).nan_to_num_(0).mul_(side.trust).add_(1)
-        speed *= surprise.clamp_(1 / _SURPRISE, _SURPRISE)
-        self._factors[way].index_copy_(0, cells, self._dosing[way].factors(voltages, speed))
+        # What was got beyond the expected counts for less, the more of it the meter may have made.
+        scale = expected.addcdiv(pulse.missing.square().mul_(doubt), expected, value=9)
+        surprise = (got - expected).div_(scale).nan_to_num_(0)
+        surprise.clamp_((1 / _SURPRISE - 1) / side.trust, (_SURPRISE - 1) / side.trust)
+        speed.addcmul_(speed, surprise, value=side.trust)
+        self._factors[way].scatter_(0, cells, self._dosing[way].factors(voltages, speed))
 
         # Once its dose has grown, noise in the reads must not pass for a cell's answer.
-        enough = pulse.dose.clamp(max=side.strongest).mul_(SILENT).minimum(_ANSWER * pulse.missing)
-        quiet = indices(got < enough)
-        own, silent = cells[quiet], pulse.silent[quiet] + 1
-        sent = side.speed(voltages[quiet]).mul_(pulse.widths[quiet])
-        self._wasted[own] = wasted = sent.addcmul_(self._wasted[own], (silent > 1).to(sent))
-        self._silent.index_fill_(0, cells, 0).index_copy_(0, own, silent)
+        enough = pulse.dose.clamp(max=side.strongest).minimum(_ANSWER / SILENT * pulse.missing)
+        silent = enough.sub_(got, alpha=1 / SILENT).sign_().clamp_(min=0).mul_(pulse.silent + 1)
+        self._silent.scatter_(0, cells, silent)
         if self._settings.datasheet.instrument is not None and number >= _CIRCLING:
-            self._close_in(pulse, got)
-        return quiet[self._settings.has_stalled(side, silent, wasted)]
+            self._close_in(pulse, got, silent)
+        if not float(silent.max()):
+            return None
+        places = indices(silent.bool())
+        own, silent, volts, widths = (
+            picked(values, places) for values in (cells, silent, voltages, pulse.widths)
+        )
+        earlier = picked(self._wasted, own).mul_((silent - 1).sign_())
+        self._wasted.scatter_(0, own, wasted := earlier.addcmul_(side.speed(volts), widths))
+        stalled = self._settings.has_stalled(side, silent, wasted)
+        return (
+            torch.zeros_like(cells, dtype=torch.bool).scatter_(0, places, stalled)
+            if stalled.any()
+            else None
+        )
 
-    def _close_in(self, pulse: Pulse, got: Tensor) -> None:
+    def _close_in(self, pulse: Pulse, got: Tensor, silent: Tensor) -> None:
         """Bisect, for cells that are far from nominal or beyond the meter, and teach wrong factors.
 
         A target lies within the pulse that overshot it, so the next gets half of that at most.
         """
         most, cells, self._cautious = self._most[pulse.side.sign > 0], pulse.cells, True
-        grown = most[cells] * torch.where(self._silent[cells] >= _STALLED, 2.2, 1.2)
+        grown = picked(most, cells).mul_(torch.where(silent >= _STALLED, 2.2, 1.2))
         sent = pulse.side.speed(pulse.voltages).mul_(pulse.widths)
-        most[cells] = torch.where(got > pulse.missing, sent / 2, grown)
+        most.scatter_(0, cells, torch.where(got > pulse.missing, sent / 2, grown))
 
 
 def _per_polarity(values: Tensor, shared: bool) -> tuple[Tensor, Tensor]:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -24,6 +25,7 @@ SILENT = 0.2
 
 _RISK = 1e-7  # that scatter alone makes a healthy cell look stalled
 _TELLING = 0.45  # the scatter at which one response counts half
+_POWER_LAW = 1e-8  # rounding near the threshold must not hide that a speed is one
 _POINTS = 1025
 _EVEN_RATIO = 200  # up to which range an even grid, which needs no search, is fine enough
 _SLOWEST = 1e-3  # of the speed in mid-range; a window function goes to zero at its end
@@ -51,7 +53,7 @@ class Polarity:
     longest: float
     fastest: float
     position: Interpolant
-    _log_speed: Interpolant  # of the logarithm of the voltage beyond the threshold
+    _log_speed: Interpolant  # of the binary logarithm of the voltage beyond the threshold
     _log_overdrive: Interpolant  # its inverse
     saturates: bool = False
     scatter: float = 0.0
@@ -60,6 +62,10 @@ class Polarity:
     def strongest(self) -> float:
         """The largest dose of one pulse."""
         return self.fastest * self.longest
+
+    @cached_property
+    def usual_speed(self) -> float:
+        return float(self.speed(self.position.knots.new_tensor(self.usual)))
 
     @property
     def aim(self) -> float:
@@ -71,7 +77,7 @@ class Polarity:
         """How much of what one pulse did is put down to the cell, and not to chance."""
         return 1 / (1 + (self.scatter / _TELLING) ** 2)
 
-    @property
+    @cached_property
     def tries(self) -> int:
         """More pulses than scatter alone will leave silent in a row.
 
@@ -86,12 +92,12 @@ class Polarity:
         return 1 + self.tries // 6
 
     def speed(self, voltage: Tensor) -> Tensor:
-        least = math.exp(self._log_speed.first)
-        return self._log_speed((voltage - self.threshold).clamp_(min=least).log_()).exp_()
+        least = 2**self._log_speed.first
+        return self._log_speed((voltage - self.threshold).clamp_(min=least).log2_()).exp2_()
 
     def voltage(self, speed: Tensor) -> Tensor:
-        wanted = speed.log().clamp_(self._log_overdrive.first, self._log_overdrive.last)
-        return self._log_overdrive(wanted).exp_().add_(self.threshold)
+        wanted = speed.log2().clamp_(self._log_overdrive.first, self._log_overdrive.last)
+        return self._log_overdrive(wanted).exp2_().add_(self.threshold)
 
 
 def polarity(
@@ -114,8 +120,8 @@ def polarity(
         memductances, speeds = low * (high / low) ** grid, overdrives
         positions = NominalFlux(law)(memductances)
     # Strictly rising, so that a rate that levels off can still be inverted.
-    log_speeds = speeds.clamp(min=1e-300).log().cummax(0).values + 1e-11 * grid[::16]
-    logs = overdrives.log(), log_speeds
+    log_speeds = speeds.clamp(min=1e-300).log2().cummax(0).values + 1e-11 * grid[::16]
+    logs = overdrives.log2(), log_speeds
     if memductances[-1] < _EVEN_RATIO * memductances[0]:
         even = torch.linspace(
             memductances[0], memductances[-1], 8 * _POINTS, dtype=grid.dtype, device=device
@@ -123,8 +129,8 @@ def polarity(
         memductances, positions = even, Interpolant(memductances, positions)(even)
     tables = (
         Interpolant(memductances, sign * positions),
-        Interpolant(*logs),
-        Interpolant(*logs[::-1]),
+        Interpolant(*logs, _POWER_LAW),
+        Interpolant(*logs[::-1], _POWER_LAW),
     )
     found = Polarity(sign, threshold, usual, law.pulse_length, 0.0, *tables)
     gentle = threshold + _GENTLE * (usual - threshold)

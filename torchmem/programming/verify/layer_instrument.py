@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -31,7 +32,7 @@ class LayerInstrument:
     def of(cls, datasheet: Datasheet, layer: int) -> LayerInstrument:
         return cls(datasheet.instrument or IDEAL_INSTRUMENT, datasheet.layers[layer])
 
-    @property
+    @cached_property
     def voltage_step(self) -> float:
         """Between the source's levels; 0 for an ideal source."""
         bits, top = self.instrument.source_bits, self.spec.memristor.write_voltage
@@ -42,14 +43,16 @@ class LayerInstrument:
         if not (step := self.voltage_step):
             return voltages.clamp(max=limit)
         top = min(limit, self.spec.memristor.write_voltage)
-        return (voltages / step).round_().clamp_(1, max(1, math.floor(top / step + 1e-9))) * step
+        return (
+            (voltages / step).round_().clamp_(1, max(1, math.floor(top / step + 1e-9))).mul_(step)
+        )
 
     def at_most(self, volts: float) -> float:
         """The source's level at or below ``volts``, or its lowest."""
         step = self.voltage_step
         return step * max(1, math.floor(volts / step + 1e-9)) if step else volts
 
-    @property
+    @cached_property
     def read_voltage(self) -> float:
         """Below any threshold, even if inference is set to read above one."""
         law, volts = self.spec.memristor, self.spec.read_voltage
@@ -63,12 +66,12 @@ class LayerInstrument:
             )
         return volts
 
-    @property
+    @cached_property
     def clips_at(self) -> float:
         """The memductance that the meter's full scale stands for."""
         return _HEADROOM * usable_range(self.spec.memristor)[1]
 
-    @property
+    @cached_property
     def meter_step(self) -> float:
         """Between the meter's levels, as a memductance; 0 for a meter without bits."""
         bits = self.instrument.meter_bits

@@ -5,18 +5,20 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import torch
+from torch import Tensor
 
-from torchmem._tensors import indices
+from torchmem._tensors import indices, picked
 from torchmem.programming.algorithms.listings import LayerToWrite, read_cells
 from torchmem.programming.algorithms.record import WriteRecord
 from torchmem.programming.faults import FaultFinder, WritingBench
 from torchmem.programming.settings import LayerSettings
 from torchmem.programming.verify.bench import SaturatedBench
 from torchmem.programming.verify.controller import Verifier
-from torchmem.programming.verify.doses import SILENT
+from torchmem.programming.verify.doses import SILENT, Polarity
 from torchmem.programming.verify.settings import VerifySettings
 from torchmem.programming.verify.stalls import StallFinder
 
+_AT_ONCE = 1 << 16  # cells in one call: enough to amortise it, few enough for the cache
 _HASTY = 3  # silent pulses in a row
 
 
@@ -30,32 +32,43 @@ def write_verify(bench: SaturatedBench, record: WriteRecord, hasty: bool = False
     assert isinstance(settings, VerifySettings)
     signal = bench.signal(paths.layers, settings.repeats, brief=True)
     controller = Verifier(settings, targets, behind_neurons=len(paths.layers) > 1)
-    epsilon, cells = settings.tolerances(targets), torch.arange(len(paths), device=targets.device)
-    found, none = read_cells(bench, paths, signal)[:, -1], torch.zeros_like(targets)
-    cells = cells[record.enter(cells, none, none, found, (targets - found).abs() > epsilon)]
-    silent = torch.zeros_like(targets)
-    for number in range(1, settings.max_pulses + 1):
-        left = []
-        rising = targets[cells] > record.measured[cells]
-        for side, due in zip(settings.sides, (cells[~rising], cells[rising]), strict=True):
-            if not len(due):
-                continue
-            before, along, wanted = record.measured[due], paths[due], targets[due]
-            pulse, way = controller.pulse(side, due, wanted, before), (wanted - before).abs_()
-            bench.send(along, side.sign, pulse.voltages, pulse.widths)
+    epsilon, silent = settings.tolerances(targets), torch.zeros_like(targets)
+    to_lower, to_raise = torch.zeros_like(record.off), torch.zeros_like(record.off)
+
+    def visit(cells: Tensor, side: Polarity | None, number: int) -> None:
+        """Pulse these cells on this side, if any, and read them."""
+        along, wanted, stalled = paths[cells], picked(targets, cells), None
+        if side is None:
+            voltages = widths = torch.zeros_like(wanted)
             after = read_cells(bench, along, signal)[:, -1]
-            off = (wanted - after).abs() > epsilon[due]
-            stalled = controller.learn(pulse, after, settings.spread(before) / way, number)
+        else:
+            pulse = controller.pulse(side, cells, before := picked(record.measured, cells))
+            bench.send(along, side.sign, pulse.voltages, widths := pulse.widths)
+            after, way = read_cells(bench, along, signal)[:, -1], wanted - before
+            voltages, doubt = side.sign * pulse.voltages, settings.variance(before) / way.square()
+            stalled = controller.learn(pulse, after, doubt, number)
             if hasty:  # far from its target, a cell may rightly need many pulses of a few ε each
-                enough = (SILENT * way).clamp_(max=2 * settings.epsilon)
-                silent[due] = (silent[due] + 1) * ((after - before).abs() < enough)
-                stalled = indices(silent[due] >= _HASTY)
-            stalled = torch.zeros_like(off).index_fill_(0, stalled, True)
-            voltages = side.sign * pulse.voltages
-            left.append(due[record.enter(due, voltages, pulse.widths, after, off, stalled)])
-        if not left:
+                enough = (SILENT * way.abs()).clamp_(max=2 * settings.epsilon)
+                silent[cells] = (silent[cells] + 1) * ((after - before).abs() < enough)
+                stalled = silent[cells] >= _HASTY
+        errors = wanted - after
+        above, off = errors.signbit(), errors.abs_() > picked(epsilon, cells)
+        off = record.enter(cells, voltages, widths, after, off, stalled)
+        to_lower.scatter_(0, cells, above := off & above)
+        to_raise.scatter_(0, cells, off ^ above)
+
+    for number in range(settings.max_pulses + 1):
+        sides = (
+            zip(settings.sides, (to_lower, to_raise), strict=True)
+            if number
+            else [(None, ~to_raise)]
+        )
+        due = [(side, cells) for side, marks in sides if (cells := indices(marks)).numel()]
+        if not due:
             return
-        cells = torch.cat(left)
+        for side, cells in due:
+            for part in cells.tensor_split(1 + cells.numel() // _AT_ONCE):
+                visit(part, side, number)
 
 
 class VerifyingBench(SaturatedBench, WritingBench):

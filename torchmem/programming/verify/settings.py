@@ -23,6 +23,7 @@ from torchmem.programming.verify.doses import Polarity, polarity
 from torchmem.programming.verify.layer_instrument import LayerInstrument
 
 _MAX_PULSES, _FINITE_MAX_PULSES = 200, 40
+_BATCH = 1 << 19  # the last few cells of a batch take dozens of calls, so batches are large
 _SIGMAS = 2.5  # of a verifying read, which ε must leave room for
 _MARGIN = 1.25  # of the default ε over the finest
 _COARSE = 0.25  # of the working range: a default ε beyond that deserves a warning
@@ -52,15 +53,22 @@ class VerifySettings(LayerSettings):
 
     def spread(self, memductances: Tensor) -> Tensor:
         """The standard deviation of a verifying read, rounding included."""
-        variance = self.meter.noise(memductances).square() / self.repeats
-        return (variance + self.meter.meter_step**2 / 12).sqrt()
+        return self.variance(memductances).sqrt_()
+
+    def variance(self, memductances: Tensor) -> Tensor:
+        meter = self.meter
+        floor = (meter.instrument.meter_noise / meter.read_voltage) ** 2 / self.repeats
+        relative = memductances.square().mul_(self.noise**2 / self.repeats)
+        return relative.add_(floor + meter.meter_step**2 / 12)
 
     def tolerances(self, targets: Tensor) -> Tensor:
         """ε, less what the measurement may hide; but no less than a measurement can show."""
         if self.datasheet.instrument is None:
             return self.storable(targets) / (2 if self.noise else 1)
         noise, half = self.meter.noise(targets) / math.sqrt(self.repeats), self.meter.meter_step / 2
-        return (self.storable(targets) - half - 2 * noise).maximum(1.001 * half + noise / 2)
+        # Rounding to the buffer's dtype hardly counts here, so the extremes stand for all.
+        span = torch.stack(torch.aminmax(targets))
+        return (self.storable(span).min() - half - 2 * noise).maximum(1.001 * half + noise / 2)
 
 
 def verify_settings(
@@ -129,6 +137,7 @@ def verify_settings(
         usable=usable,
         resolution=(meter.meter_step / 2 + middle / math.sqrt(repeats)) * finite,
         tolerates_misses=finite or options.max_pulses is None,
+        batch=_BATCH,
         meter=meter,
         sides=(falling, rising),
         shortest=shortest,
