@@ -20,7 +20,7 @@ from torchmem.programming.algorithms.listings import Progress
 from torchmem.programming.algorithms.record import WriteRecord
 from torchmem.programming.algorithms.schedules import Schedule, schedule_for, schedule_of
 from torchmem.programming.faults import FaultFinder
-from torchmem.programming.reports import CellHistory, LayerReport
+from torchmem.programming.reports import CellHistory, LayerReport, totals_of
 from torchmem.programming.settings import LayerSettings
 
 _FEW_MISSES = 0.05  # of a layer's cells; more than that is no chip to make up for, but a failure
@@ -40,6 +40,7 @@ class LayerWriter:
         carried_far: Whether the fluxes may be far beyond their range. Such a flux looks stuck on
             its long way back, so it is not given up.
         far_off: Whether cells were given up that should not have been, and the weights show it.
+        totals_only: Whether the report of a large layer may leave out its cells, unless it fails.
         progress: Is told of the cells of the first pass.
     """
 
@@ -56,6 +57,7 @@ class LayerWriter:
         self.weight_error: float | None = None
         self.finder: FaultFinder | None = None
         self.progress: Progress = int
+        self.totals_only = False
         self.carried_far, self.far_off, self._counting = False, False, True
         self._histories: dict[tuple[int, int], CellHistory] | None = {} if history else None
 
@@ -146,7 +148,7 @@ class LayerWriter:
         return self.targets - self.errors * self.blocked if self.blocked.any() else self.targets
 
     def report(self) -> LayerReport:
-        return LayerReport(
+        report = LayerReport(
             name=self.settings.spec.name,
             epsilon=self.settings.epsilon,
             chip_time=self.chip_time,
@@ -162,6 +164,7 @@ class LayerWriter:
             resolution=self.settings.resolution,
             _histories=self._histories,
         )
+        return totals_of(report) if self.totals_only and not self.missed.any() else report
 
     def _failure(self) -> str:
         """Which cell missed its target by most, and what may help."""

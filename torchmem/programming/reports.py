@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from torchmem import _checks
-from torchmem._tensors import largest
+from torchmem._tensors import largest, max_norm
 from torchmem.nn.state.hardware import MISSED, OUT_OF_RANGE, STUCK
+
+_MANY_CELLS = 1 << 20
 
 
 class Readout(list[Tensor]):
@@ -77,6 +79,7 @@ class LayerReport:
     _faults: Tensor = field(repr=False)
     _histories: dict[tuple[int, int], CellHistory] | None = field(default=None, repr=False)
     resolution: float = 0.0
+    _cells: int | None = field(default=None, repr=False)
 
     @property
     def max_error(self) -> float:
@@ -101,7 +104,17 @@ class LayerReport:
     @property
     def cells(self) -> int:
         """How many cells were pulsed, or found to need no pulse."""
-        return int(((self.pulses != 0) | (self.errors != 0)).count_nonzero())
+        return self._cells or int(((self.pulses != 0) | (self.errors != 0)).count_nonzero())
+
+
+def totals_of(report: LayerReport) -> LayerReport:
+    """A large layer's report with the same totals, in next to no memory: it has one row."""
+    if report.pulses.numel() < _MANY_CELLS:
+        return report
+    faults = report._faults[report._faults != 0]
+    pulses, error = report.pulses.sum(dtype=torch.int64), max_norm(report.errors)
+    few = {"pulses": pulses.view(1, 1), "errors": error.view(1, 1), "_faults": faults[None]}
+    return replace(report, **few, _cells=report.cells)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, repr=False)
