@@ -130,6 +130,7 @@ def test_a_version_1_journal_still_resumes(tmp_path):
         ({"grid": {"variation": 0.1}}, "must be a list"),
         ({"grid": {"variation": []}}, "no values"),
         ({"grid": {"variation": [-1]}}, "variation must be"),
+        ({"grid": {"copies": [0]}}, "copies must be"),
         ({"seeds": [1, 1]}, "different integers"),
         ({"seed": 1}, "seeds="),
         ({"local": 1}, "local must be True or False"),
@@ -165,3 +166,22 @@ def test_the_fields_of_an_instrument_are_swept_by_name():
     )
     assert [row["metric"] for row in rows] == [coarse, fine]
     assert coarse > 4 * fine
+
+
+@pytest.mark.parametrize(
+    ("base", "rest"),
+    [
+        ({}, {}),
+        ({"encoding": "auto", "default_encoding": tm.Encoding(scales="layer")}, {}),
+        ({"encoding": tm.Encoding(scales="layer")}, {"scales": "layer"}),
+        ({"default_encoding": tm.Encoding(scales="layer")}, {"scales": "layer"}),
+    ],
+)
+def test_the_fields_of_an_encoding_are_swept_by_name(base, rest):
+    model = mlp(3, 4, 2)
+    options = tm.presets.pcm() | {"calibration": torch.randn(16, 3)}
+    rows = sweep(model, grid={"copies": [1, 3]}, seeds=1, clip=None, **base, **options)
+    encodings = [tm.Encoding(copies=copies, clip=None, **rest) for copies in (1, 3)]
+    nets = [model.to_memristive(encoding=encoding, seed=0, **options) for encoding in encodings]
+    assert [row["metric"] for row in rows] == [float(total(net)) for net in nets]
+    assert rows[0]["metric"] != rows[1]["metric"]

@@ -19,10 +19,11 @@ from torch import Tensor, nn
 
 from torchmem import _checks
 from torchmem.chip.seeds import separate_seeds
-from torchmem.circuit.imperfections import IDEAL
-from torchmem.circuit.instrument import IDEAL_INSTRUMENT
+from torchmem.circuit.imperfections import Imperfections
+from torchmem.circuit.instrument import Instrument
 from torchmem.convert import to_memristive
 from torchmem.convert.options import LayerOptions
+from torchmem.encoding.settings import Encoding
 from torchmem.memristors import Memristor
 from torchmem.nn.composites.linear_maps import linear_map_of, register_linear
 from torchmem.nn.state.checkpoint import describe_law
@@ -39,8 +40,8 @@ CAPTURED = "metric's closure"
 
 _SCALARS = (int, float, str)
 # Arguments whose fields can be swept by their own names.
-_BUNDLES: dict[str, Any] = {"imperfections": IDEAL, "instrument": IDEAL_INSTRUMENT}
-_FIELDS = {key: [field.name for field in fields(blank)] for key, blank in _BUNDLES.items()}
+_BUNDLES = {"imperfections": Imperfections, "instrument": Instrument, "encoding": Encoding}
+_FIELDS = {key: [field.name for field in fields(kind)] for key, kind in _BUNDLES.items()}
 _CONVERSION = inspect.signature(to_memristive).parameters.keys() - {"model", "seed"}
 
 
@@ -96,7 +97,9 @@ class Study:
         given = self.options | point
         for key, names in _FIELDS.items():
             if changes := {name: given.pop(name) for name in names if name in given}:
-                given[key] = replace(given.get(key) or _BUNDLES[key], **changes)
+                base: Any = given.get(key) or given.get(f"default_{key}")  # that of a preset
+                blank = base is None or (key, base) == ("encoding", "auto")
+                given[key] = replace(_BUNDLES[key]() if blank else base, **changes)
         return given
 
     def identity(self) -> dict[str, str]:
