@@ -4,7 +4,7 @@ BIN := .venv/bin
 PEERS := .venv-peers
 OLDEST ?= .venv-oldest
 
-.PHONY: mnist figures study endurance retention learn test test-exhaustive test-oldest lint bench accuracy
+.PHONY: mnist figures study endurance retention learn device test test-exhaustive test-oldest lint bench accuracy
 
 mnist: .venv/.examples
 	$(BIN)/python -m examples.mnist $(ARGS)
@@ -12,7 +12,7 @@ mnist: .venv/.examples
 figures: .venv/.examples
 	$(BIN)/python -m examples.figures $(ARGS)
 
-study endurance retention learn: .venv/.examples
+study endurance retention learn device: .venv/.examples
 	$(BIN)/python -m examples.mnist.$@ $(ARGS)
 
 test: .venv/.dev

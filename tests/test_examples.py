@@ -4,7 +4,7 @@ import pytest
 
 from examples import application1, figures
 from examples.mnist import __main__ as mnist
-from examples.mnist import learn, recurrent
+from examples.mnist import device, learn, recurrent
 from examples.mnist.data import load_digits
 
 
@@ -55,3 +55,15 @@ def test_the_learning_example_keeps_up_with_the_digital_model(tmp_path, capsys):
     assert outer > sgd - 3 > 50
     assert repaired > float(found[-1][0]) + 5
     assert (tmp_path / "learning.png").exists()
+
+
+@pytest.mark.exhaustive
+def test_one_command_judges_the_device_of_a_file(tmp_path, capsys):
+    shares = [pulse / 40 for pulse in (*range(41), *range(39, -1, -1))]
+    (tmp_path / "cell.csv").write_text("G\n" + "\n".join(f"{1 + 9 * s:.4f}" for s in shares))
+    folders = ["--data", str(tmp_path), "--out", str(tmp_path), "--images", "4000"]
+    device.main([str(tmp_path / "cell.csv"), *folders, "--read", "unit=uS"])
+    found = dict(re.findall(r"(\S+): ([\d.]+)%", capsys.readouterr().out))
+    assert found.keys() == {"digital", *device.UPDATES}
+    assert min(map(float, found.values())) > 60
+    assert (tmp_path / "device.png").exists()

@@ -183,9 +183,8 @@ def to_memristive(
         if not Rewrite(net, by_name, excluded, included).run():
             found = listing(digital_layers(net)) or "it has no layer with weights"
             raise ConversionError(f"nothing in {type(model).__name__} can be converted: {found}")
-        members, chosen = _fabricate(
-            net, by_name, seed, calibrated=calibration is not None, written=write
-        )
+        whole = instrument is not None and instrument.whole_pulses
+        members, chosen = _fabricate(net, by_name, seed, calibration is not None, write, whole)
         for member in members:
             member.refit(instrument=instrument)
             finite = instrument not in (None, IDEAL_INSTRUMENT)
@@ -229,7 +228,12 @@ def to_memristive(
 
 
 def _fabricate(
-    net: nn.Module, by_name: Mapping[str, LayerOptions], seed: int, calibrated: bool, written: bool
+    net: nn.Module,
+    by_name: Mapping[str, LayerOptions],
+    seed: int,
+    calibrated: bool,
+    written: bool,
+    whole_pulses: bool,
 ) -> tuple[list[Member], list[LayerOptions]]:
     """Draw each layer's imperfections, and refuse now what the first call would refuse."""
     for number, handle in enumerate(handles_of(net)):
@@ -237,7 +241,7 @@ def _fabricate(
         options = by_name[handle.origin.layer]
         if options.imperfections or options.statistics:
             fabricate(handle, options.imperfections or IDEAL, seed, number)
-        elif handle.kind.holds:  # its pulses may scatter on an ideal chip too
+        elif handle.kind.holds or whole_pulses:  # its pulses may be random on an ideal chip too
             handle.refit(seed=seed, number=number)
     couple(net, by_name)
     members: list[Member] = []

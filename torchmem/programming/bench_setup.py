@@ -20,6 +20,7 @@ from torchmem.programming.settings import LayerSettings, WriteSettings, drawn_se
 from torchmem.programming.verify.bench import SaturatedBench
 from torchmem.programming.verify.loop import VerifyingBench
 from torchmem.programming.verify.settings import verify_settings
+from torchmem.programming.verify.whole_pulses import WholePulseBench, whole_pulse_settings
 
 B = TypeVar("B", bound=Bench)
 
@@ -38,6 +39,7 @@ def settings_by_layer(options: WriteSettings, circuits: Sequence[Wiring]) -> lis
     for wiring in circuits:
         datasheet = Datasheet.of(wiring, options.instrument)
         pulsed = verify_settings if datasheet.needs_verifying else WriteSettings.for_layer
+        pulsed = whole_pulse_settings if datasheet.whole_pulses else pulsed
         fill_in = drawn_settings if datasheet.kind.drawn else pulsed
         for layer in range(len(datasheet.layers)):
             found.append(fill_in(options, datasheet, layer, len(found)))
@@ -57,7 +59,7 @@ def writing_bench(terminals: Terminals, settings: LayerSettings, keep_gains: boo
     """
     datasheet, controller = settings.datasheet, settings.controller
     if datasheet.needs_verifying:
-        return VerifyingBench(terminals, datasheet)
+        return (WholePulseBench if datasheet.whole_pulses else VerifyingBench)(terminals, datasheet)
     transfer = None if keep_gains and controller == "proportional" else _TRANSFERS[controller]
     for spec in datasheet.layers[:-1] if transfer is None else ():
         _checks.positive(f"the gain of {_checks.label(spec.name)}", spec.gain)

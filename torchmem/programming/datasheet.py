@@ -98,6 +98,10 @@ class Datasheet:
         """Whether a write pulse tells nothing, so that each must be followed by a read."""
         return self.kind.holds or self.instrument is not None
 
+    @property
+    def whole_pulses(self) -> bool:
+        return self.instrument is not None and self.instrument.whole_pulses
+
     def zeros(self, layer: int) -> Tensor:
         """A float64 zero for each memristor of a layer."""
         spec = self.layers[layer]

@@ -11,7 +11,7 @@ import torch
 from torchmem.chip.reference import Learnt
 from torchmem.chip.simulator import SimulatedChip, crossbars_of, store_moved
 from torchmem.nn.circuits.wiring import Wiring
-from torchmem.programming.learning import growth, outer
+from torchmem.programming.learning import coincidences, growth, outer
 from torchmem.programming.learning.bench import LedgerBench
 from torchmem.programming.learning.updates import send_blindly, send_verified, switch_on
 from torchmem.training.descent import descent_of
@@ -45,32 +45,61 @@ class CircuitStep:
         self._descents = {learner: descent for learner, descent in found if descent}
 
     def descend(self) -> None:
-        """Apply those. They pass through the neurons, so those must not have learnt yet."""
+        """Apply those that pass through the neurons, which must not have learnt yet."""
         for learner, descent in self._descents.items():
-            outer.descend(self._chip, learner.ledger, descent)
+            if learner.ledger.settings.whole is None:
+                outer.descend(self._chip, learner.ledger, descent)
+            elif learner.may_grow:
+                self._make_room_at_first(learner)
 
-    def give(self, verified: bool) -> None:
+    def _make_room_at_first(self, learner: LearningLayer) -> None:
+        """Coincidences pull weights away from the ends, so a new layer would never seem crowded."""
+        ledger = learner.ledger
+        if not (ledger.growths or ledger.pulses.any()) and growth.is_new(ledger):
+            learner.collect()
+            growth.grow(self._bench, 0, growth.FOR_NEW)
+            growth.drop_excess(ledger, ledger.due())
+            learner.hand_back()
+
+    def give(self, verified: bool, share: float) -> None:
         """The last layer comes first, as in Algorithm 4, since a pulse moves all on its path."""
         for learner in self.learners:
             learner.collect()
         for learner, descent in self._descents.items():
-            outer.enter(learner.ledger, descent)
+            self._enter(learner, descent)
         for layer, learner in reversed(list(enumerate(self.learners))):
             ledger = learner.ledger
-            moved = due = ledger.due()
+            moved = due = ledger.due(share=share)
             if len(moved) and len(pairs := switch_on(self._bench, layer, moved)):
-                (send_verified if verified else send_blindly)(self._bench, layer, pairs)
-            if learner in self._descents:
+                if verified:
+                    send_verified(self._bench, layer, pairs)
+                else:
+                    send_blindly(self._bench, layer, pairs, share)
+            if learner in self._descents and ledger.settings.whole is None:
                 moved = torch.cat([moved, outer.look_after(self._bench, layer)])
             if not len(moved):
                 continue
             if growth.is_crowded(ledger, moved, learner.may_grow):
                 if learner.may_grow:
-                    growth.grow(self._bench, layer, due)
+                    growth.grow(self._bench, layer, growth.factor_for(ledger, due))
                     moved = ledger.due()
                 else:
                     self.crowded.append(learner)
             growth.drop_excess(ledger, moved)
+
+    def _enter(self, learner: LearningLayer, descent: outer.Descent) -> None:
+        """Put what the outer products do in the place of the step that SGD has made."""
+        ledger = learner.ledger
+        if ledger.settings.whole is None:
+            outer.enter(ledger, descent)
+        elif learner.fast is not None:
+            steps = learner.fast.step(descent, learner.handle.has_bias)
+            ledger.wanted += steps.sub_(descent.steps).flatten()
+        else:
+            noise = self._chip.noise(0, "coincidences").generator(ledger.held.device)
+            pairs = coincidences.descend(self._bench, descent, noise)
+            if growth.is_crowded(ledger, pairs, may_grow=False):
+                self.crowded.append(learner)
 
     def store(self, record: Learnt) -> None:
         for learner, (crossbar, cells) in zip(self.learners, store_moved(self._chip), strict=True):

@@ -1,4 +1,4 @@
-"""What ``update="outer"`` can do, and finding a step's outer products."""
+"""What the updates by outer products can do, and finding a step's outer products."""
 
 from __future__ import annotations
 
@@ -13,24 +13,37 @@ from torchmem.nn.circuits.wiring import Wiring
 from torchmem.programming.learning.outer import Descent
 from torchmem.training.learning_layer import LearningLayer
 
+BY_PRODUCTS = ("outer", "tiki-taka")
+
 _OTHERWISE = "use update='mixed'"
 _MISMATCH = 1e-3  # between a gradient and its products, beyond which rounding is not the cause
 
 
-def check_circuit(wiring: Wiring) -> None:
+def check_circuit(wiring: Wiring, update: str, whole_pulses: bool) -> None:
+    first, whole = wiring.members[0], "convert with instrument=Instrument(whole_pulses=True)"
     for member in wiring.members:
-        law, flaws = member.layer.memristor, member.flaws
         causes = {
-            f"{law!r}, whose thresholds keep a move from following ∫V dt": member.kind.holds,
-            "wire resistance, so a cell's voltage depends on the other rows": flaws.wires,
-            "levels, and an outer product moves every cell by a little": flaws.levels,
+            "wire resistance, so a cell's voltage depends on the other rows": member.flaws.wires,
+            "levels, which an outer product does not keep to": member.flaws.levels,
         }
         for cause in (cause for cause, holds in causes.items() if holds):
             raise ValueError(
-                "update='outer' is for flux-controlled laws on ideal wires, but "
-                f"{member.label} has {cause}; {_OTHERWISE}"
+                f"update={update!r} is not for {member.label}: it has {cause}; {_OTHERWISE}"
             )
-    if len(wiring.members) > 1 and (stays := wiring.circuit(torch.float64).why_flux_stays):
+    if whole_pulses:
+        if len(wiring.members) > 1:
+            raise ValueError(
+                f"update={update!r} pulses each layer's columns from sources of their own, but "
+                f"{first.label} drives the next layer; convert with coupled=False, or {_OTHERWISE}"
+            )
+    elif update == "tiki-taka":
+        raise ValueError(f"update='tiki-taka' works by coincidences of whole pulses; {whole}")
+    elif first.kind.holds:
+        raise ValueError(
+            "update='outer' needs a flux-controlled law or whole pulses, but "
+            f"{first.label} has {first.layer.memristor!r}; {whole}, or {_OTHERWISE}"
+        )
+    elif len(wiring.members) > 1 and (stays := wiring.circuit(torch.float64).why_flux_stays):
         raise ValueError(
             f"update='outer' sends its inputs through the earlier layers of a circuit, but {stays}"
             f", so their flux would not return; convert with coupled=False, or {_OTHERWISE}"
@@ -45,7 +58,7 @@ def rates_of(learner: LearningLayer, groups: Sequence[dict[str, Any]]) -> dict[s
             if any(parameter is other for other in group["params"]):
                 for option in (key for key in ("momentum", "weight_decay") if group[key]):
                     raise ValueError(
-                        f"update='outer' is plain SGD, so the crossbars cannot have {option}="
+                        f"outer products are plain SGD, so the crossbars cannot have {option}="
                         f"{group[option]}; leave it out, or {_OTHERWISE}"
                     )
                 rates[name] = float(group["lr"]) * (1 if group["maximize"] else -1)
@@ -71,7 +84,7 @@ def descent_of(learner: LearningLayer, groups: Sequence[dict[str, Any]]) -> Desc
             factor = _factor(gradient, sums[:, part], products)
             if factor is None:
                 raise ValueError(
-                    f"update='outer' applies errors times inputs, but the gradient of the {name} "
+                    f"outer products are errors times inputs, but the gradient of the {name} "
                     f"of {handle.label} is no multiple of those. Clipping by norm keeps it one; "
                     f"for clipping by value, a mask or a penalty on the weights, {_OTHERWISE}"
                 )

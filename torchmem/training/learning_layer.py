@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import zlib
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -16,13 +17,14 @@ from torchmem.chip.headroom import Headroom
 from torchmem.circuit.crossbar import Crossbar
 from torchmem.errors import AccuracyWarning
 from torchmem.nn.circuits.gradients import LentParameters, lent_parameters
-from torchmem.nn.circuits.wiring import Member
+from torchmem.nn.circuits.wiring import Member, Wiring
 from torchmem.nn.handle import Handle
 from torchmem.nn.interop.private import running_replica
 from torchmem.programming.learning.bench import LedgerBench
 from torchmem.programming.learning.ledger import Ledger
 from torchmem.programming.learning.settings import StepSettings
 from torchmem.training.bill import LayerTrainingCost
+from torchmem.training.fast_array import FastArray
 
 
 class LearningLayer:
@@ -30,16 +32,20 @@ class LearningLayer:
 
     Attributes:
         left: The crossbar as the ledger knows it, or only its checksum; None if it knows none.
+        fast: Its second array, under Tiki-Taka.
     """
 
     ledger: Ledger
+    fast: FastArray | None = None
 
-    def __init__(self, handle: Member, keeps_products: bool, grows: bool) -> None:
+    def __init__(self, handle: Member, update: str, grows: bool) -> None:
         self.handle, layer = Handle(handle.name, handle.layer), handle.layer
         biased = handle.has_bias or layer.digital_bias is not None
         weight = layer.gain.new_zeros(handle.weight_shape)
         self.lent = LentParameters(
-            weight, weight.new_zeros(len(weight)) if biased else None, keeps_products
+            weight,
+            weight.new_zeros(len(weight)) if biased else None,
+            update in ("outer", "tiki-taka"),
         )
         for name, parameter in self.lent.parameters.items():
             parameter.requires_grad_(handle.origin is None or name not in handle.origin.frozen)
@@ -49,6 +55,9 @@ class LearningLayer:
         self.lent.thawed = list(self._neuron)
         self.headroom = Headroom(self.handle) if grows else None
         self.lent.watch = partial(_watch, self.headroom)
+        self.fast = (
+            FastArray(handle) if update == "tiki-taka" and not handle.hardware.statistics else None
+        )
         self.left: Crossbar | int | None = None
         self._digital_bias: Tensor | None = None
         self._warned, self._loaded = False, False
@@ -70,10 +79,12 @@ class LearningLayer:
             parameter.requires_grad_()
         self.lent.thawed += [p for p in self._neuron if p in added]
 
-    def open_ledger(self, settings: StepSettings, other_cells: bool) -> None:
+    def open_ledger(self, settings: StepSettings, wiring: Wiring, other_cells: bool) -> None:
         """For a new layer, or for one whose hardware has changed, perhaps to ``other_cells``."""
         if other_cells and not self._loaded:  # a state that was just loaded speaks for them
-            self.left = None
+            self.left, self.fast = None, self.fast and FastArray(self.handle)
+        if self.fast is not None:
+            self.fast.set_up(wiring)
         old, layer = vars(self).get("ledger"), self.handle.layer
         ledger = Ledger(settings, layer.switches, float(layer.gain))
         if old is not None:
@@ -164,6 +175,8 @@ class LearningLayer:
             return
         self._warned, handle = True, self.handle
         cause = "grow=False" if self.headroom is None else "its gain was fixed at conversion"
+        if self.may_grow:
+            cause = "coincidences keep its gain, which gain= at conversion can set"
         if not handle.layer.differential:
             cause = "differential=False allows only positive weights"
         _checks.warn(
@@ -172,21 +185,31 @@ class LearningLayer:
             AccuracyWarning,
         )
 
-    def cost(self) -> LayerTrainingCost:
-        book, name = self.ledger, self.handle.name
-        pulses = book.pulses.view(self.handle.shape).clone()
-        return LayerTrainingCost(
-            name, pulses, book.reads, book.chip_time, book.energy, book.growths
-        )
+    def costs(self) -> Iterator[LayerTrainingCost]:
+        name = self.handle.name
+        fast = {f"{name} (fast)".lstrip(): self.fast.ledger} if self.fast else {}
+        for array, book in ({name: self.ledger} | fast).items():
+            pulses = book.pulses.view(book.settings.spec.rows, -1).clone()
+            yield LayerTrainingCost(
+                array, pulses, book.reads, book.chip_time, book.energy, book.growths
+            )
 
     def state_dict(self) -> dict[str, Any]:
         self.collect()
-        noise = self.handle.hardware.noise_state()
-        return self.ledger.state_dict() | {"noise": noise, "checksum": _checksum(self.left)}
+        noise, checksum = self.handle.hardware.noise_state(), _checksum(self.left)
+        fast = {"fast": self.fast.state_dict()} if self.fast else {}
+        return self.ledger.state_dict() | {"noise": noise, "checksum": checksum} | fast
+
+    def misfit(self, state: dict[str, Any]) -> str | None:
+        if self.fast and (misfit := self.fast.misfit(state.get("fast", {}))):
+            return f"in its fast array, {misfit}"
+        return self.ledger.misfit(state, "noise", "checksum")
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.left = None  # until all is loaded
         self.ledger.load_state_dict(state)
+        if self.fast is not None:
+            self.fast.load_state_dict(state["fast"])
         self.hand_back()
         self.left, self._loaded, self.lent.noise = state["checksum"], True, state["noise"]
         self.handle.hardware.restore_noise(state["noise"])

@@ -33,8 +33,10 @@ from torchmem.training.bill import TrainingCost
 from torchmem.training.circuit_step import CircuitStep
 from torchmem.training.learning_layer import LearningLayer, refuse_replicas
 
-UPDATES = ("mixed", "verified", "outer")
-FORMAT = 1
+UPDATES = ("mixed", "verified", "outer", "tiki-taka")
+# The share of ε that a sum must reach. At exactly a half, a pulse could call for its reverse.
+ROUNDINGS = {"down": 1.0, "nearest": 0.501}
+FORMAT = 2  # format 1 has no fast arrays, and opens as it is
 
 
 def _of_the_stepper(name: str) -> Any:
@@ -54,18 +56,24 @@ class ChipOptimizer(Optimizer):
         optimizer: The class of the torch optimiser that makes the steps, or a function like it.
         update: ``"mixed"`` sums the steps, and sends a pulse for each ε without verifying.
             ``"verified"`` writes the cells whose sum has passed ε by write-verify. ``"outer"`` is
-            plain SGD on whole arrays, with rows closed for times in proportion to their errors.
+            plain SGD on whole arrays, with rows closed for times in proportion to their errors,
+            or by coincidences of whole pulses. ``"tiki-taka"`` sends those to a second array, and
+            sums what it reads there; that suits asymmetric devices.
         params: A function from ``net`` to the parameters, or groups of them, that are to learn.
             By default all do.
         epsilon: ε, the least change of a memductance that is sent, in the memristor's units: one
             value, or one per layer. By default a 50th of the working range, if the instrument
-            allows that.
+            allows that. With whole pulses, it is what one does in the middle of the range.
         grow: Whether a layer's gain rises when its weights fill their range, and its calibrated
             ranges widen with its signals.
+        rounding: How a sum becomes blind pulses. ``"down"`` waits for a whole ε, so the chip lags
+            behind the optimiser. ``"nearest"`` follows more closely, with more pulses.
         options: For ``optimizer``, such as ``lr``.
     """
 
     defaults, state, param_groups = map(_of_the_stepper, ("defaults", "state", "param_groups"))
+
+    rounding = "down"
 
     def __init__(
         self,
@@ -76,19 +84,23 @@ class ChipOptimizer(Optimizer):
         params: Callable[[Any], Iterable[Any]] | None = None,
         epsilon: float | Sequence[float | None] | None = None,
         grow: bool = True,
+        rounding: str = "down",
         **options: Any,
     ) -> None:
         _check_arguments(net, optimizer, params)
         self.net, self.update = net, _checks.one_of("update", update, UPDATES)
+        self.rounding = _checks.one_of("rounding", rounding, ROUNDINGS)
+        if rounding != "down" and update in ("verified", "outer"):
+            raise ValueError(
+                f"update={update!r} turns no sums into blind pulses; leave out rounding"
+            )
         handles, grow = handles_of(net), _checks.flag("grow", grow)
         layers = [handle.layer for handle in handles]
         self._epsilons = dict(zip(layers, per_layer("epsilon", epsilon, len(layers)), strict=True))
         self._steps_made, self._setups = 0, dict[nn.Module, tuple[object, object]]()
         before = [lent_parameters(layer) for layer in layers]
         with torch.inference_mode(False):
-            self._learners = {
-                m.layer: LearningLayer(m, update == "outer", grow) for m in members_of(net)
-            }
+            self._learners = {m.layer: LearningLayer(m, update, grow) for m in members_of(net)}
             try:
                 for layer, learner in self._learners.items():
                     lend_parameters(layer, learner.lent)
@@ -108,10 +120,10 @@ class ChipOptimizer(Optimizer):
             raise TypeError(f"optimizer must make a torch optimiser, got {type(inner).__name__}")
         for group in inner.param_groups:
             _check_group(group)
-        if self.update == "outer":
+        if self.update in descent.BY_PRODUCTS:
             if type(inner) is not torch.optim.SGD:
                 raise ValueError(
-                    f"update='outer' is plain SGD, so it needs torch.optim.SGD, got "
+                    f"update={self.update!r} is plain SGD, so it needs torch.optim.SGD, got "
                     f"{type(inner).__name__}; for other optimisers use update='mixed'"
                 )
             for learner in self._learners.values():
@@ -156,9 +168,8 @@ class ChipOptimizer(Optimizer):
     @property
     def cost(self) -> TrainingCost:
         """The pulses, reads, chip time and energy of the training so far."""
-        return TrainingCost(
-            self._steps_made, tuple(map(LearningLayer.cost, self._learners.values()))
-        )
+        layers = (cost for learner in self._learners.values() for cost in learner.costs())
+        return TrainingCost(self._steps_made, tuple(layers))
 
     @opaque
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -171,7 +182,7 @@ class ChipOptimizer(Optimizer):
         """
         loss, circuits = self._look(closure)
         with self._in_full_precision():
-            for circuit in circuits if self.update == "outer" else ():
+            for circuit in circuits if self.update in descent.BY_PRODUCTS else ():
                 circuit.plan(self.param_groups)
         calls = 0
 
@@ -183,8 +194,9 @@ class ChipOptimizer(Optimizer):
                 loss, circuits = self._look(closure)
             return loss
 
+        fast = (learner.fast.layer for learner in self._learners.values() if learner.fast)
         try:
-            with AllOrNothing(*self._epsilons):
+            with AllOrNothing(*self._epsilons, *fast):
                 with self._in_full_precision():
                     for circuit in circuits:
                         circuit.descend()
@@ -253,12 +265,14 @@ class ChipOptimizer(Optimizer):
                 "ChipOptimizer cannot train it. Convert it with per_layer={name: {'encoding': "
                 "None}} and train that layer with params=, or use noise_aware with the encoding"
             )
-        if self.update == "outer":
-            descent.check_circuit(wiring)
         datasheet, verified = Datasheet.of(wiring), self.update == "verified"
+        if self.update in descent.BY_PRODUCTS:
+            descent.check_circuit(wiring, self.update, datasheet.whole_pulses)
         for at, (member, learner) in enumerate(zip(wiring.members, learners, strict=True)):
             settings = StepSettings.of(datasheet, at, self._epsilons[member.layer], verified)
-            learner.open_ledger(settings, other_cells=known is not None and known[0] != setup[0])
+            learner.open_ledger(
+                settings, wiring, other_cells=known is not None and known[0] != setup[0]
+            )
         self._setups[first] = setup
 
     def _check_finite(self, parameter: Tensor, values: Tensor, what: str) -> None:
@@ -276,7 +290,7 @@ class ChipOptimizer(Optimizer):
                 self._check_finite(parameter, parameter, "the optimiser's step for {}")
         with self._in_full_precision():
             for circuit in circuits:
-                circuit.give(self.update == "verified")
+                circuit.give(self.update == "verified", ROUNDINGS[self.rounding])
                 circuit.store(self._learnt)
             for layer in self._epsilons.keys() - self._learners.keys():
                 self._learnt.adopt(Handle("", layer))  # the others have learnt around it
@@ -346,12 +360,12 @@ class ChipOptimizer(Optimizer):
         if ours.keys() != chip["layers"].keys():
             return f"it is for the layers {list(chip['layers'])}, not {list(ours)}"
         for name, learner in ours.items():
-            if misfit := learner.ledger.misfit(chip["layers"][name], "noise", "checksum"):
+            if misfit := learner.misfit(chip["layers"][name]):
                 return f"for {learner.handle.label}, {misfit}"
         return None
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = ("net", "update", "_epsilons", "_steps_made", "_learners", "_stepper")
+        kept = ("net", "update", "rounding", "_epsilons", "_steps_made", "_learners", "_stepper")
         return {name: getattr(self, name) for name in kept} | {"_setups": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

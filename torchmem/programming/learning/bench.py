@@ -15,6 +15,7 @@ from torchmem.programming.algorithms.schedules import schedule_of
 from torchmem.programming.learning.ledger import Ledger
 from torchmem.programming.verify.bench import SaturatedBench
 from torchmem.programming.verify.loop import write_verify
+from torchmem.programming.verify.whole_pulses import write_whole
 
 Places = Tensor | slice
 
@@ -64,7 +65,7 @@ class LedgerBench(SaturatedBench):
 
         def write_batch(paths: Paths, places: Places) -> Tensor:
             record = WriteRecord(self, ledger.settings.verify, paths, targets[places])
-            write_verify(self, record, hasty=True)
+            (write_whole if ledger.settings.whole else write_verify)(self, record, hasty=True)
             measured[places], missed[places] = record.measured, record.off
             ledger.reads += record.reads
             return record.seconds

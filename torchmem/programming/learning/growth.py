@@ -10,6 +10,9 @@ from torchmem.programming.learning.bench import LedgerBench
 from torchmem.programming.learning.ledger import Ledger
 from torchmem.programming.learning.updates import send_verified
 
+FOR_NEW = 8
+"""The factor on the gain of a newly initialised layer."""
+
 _CROWDED = 0.005  # of a layer's weights
 _STALLED = 8  # steps that a pair could not take
 _MANY, _EVEN = 4096, 0.5  # weights; and their rms over the range, which is 0.58 for uniform ones
@@ -23,6 +26,8 @@ def is_crowded(ledger: Ledger, pairs: Tensor, may_grow: bool) -> bool:
     """
     settings = ledger.settings
     (floor, ceiling), half = settings.ends, settings.epsilon / 2
+    if settings.whole:  # or a coarse pulse would make half of the range count as its end
+        half = min(half, (ceiling - floor) / 100)
     low, high = floor + 2 * half, ceiling - 2 * half
     if may_grow:
         low, high = max(low, settings.working[0] - half), min(high, settings.working[1] + half)
@@ -42,20 +47,32 @@ def is_crowded(ledger: Ledger, pairs: Tensor, may_grow: bool) -> bool:
     return int(ledger.full.count_nonzero()) > ledger.immobile + share * len(ledger.full)
 
 
-def grow(bench: LedgerBench, layer: int, sent: Tensor) -> None:
-    """Raise the gain, and write the pairs so that their weights stay what they were.
+def is_new(ledger: Ledger) -> bool:
+    """Whether the weights fill their range evenly, and so have their tails still to grow."""
+    return float(ledger.wanted.square().mean().sqrt()) > _EVEN * _span(ledger)
 
-    It doubles. But many weights that fill their range evenly are new, and have their tails still to
-    grow. They get eight times the gain at once, which spares two rewrites and many pulses.
+
+def _span(ledger: Ledger) -> float:
+    low, high = ledger.settings.working
+    return ledger.gain * (high - low)
+
+
+def factor_for(ledger: Ledger, sent: Tensor) -> int:
+    """By how much the gain of a crowded layer is to grow.
+
+    It doubles. But many new weights get more at once, which spares two rewrites and many pulses.
     If the pairs just ``sent`` a step are left with more of it, it doubles until most of those fit.
     """
-    ledger = bench.ledgers[layer]
-    low, high = ledger.settings.working
-    filled = float(ledger.wanted.square().mean().sqrt()) / (ledger.gain * (high - low))
-    factor = 8 if len(ledger.wanted) >= _MANY and filled > _EVEN else 2
+    factor = FOR_NEW if len(ledger.wanted) >= _MANY and is_new(ledger) else 2
     if len(sent := sent[ledger.full[sent]]):
-        left = float(ledger.unsent(sent).abs().median()) / (ledger.gain * (high - low))
+        left = float(ledger.unsent(sent).abs().median()) / _span(ledger)
         factor = max(factor, 2 ** math.ceil(math.log2(1 + left)))
+    return factor
+
+
+def grow(bench: LedgerBench, layer: int, factor: int) -> None:
+    """Raise the gain, and write the pairs so that their weights stay what they were."""
+    ledger = bench.ledgers[layer]
     bench.read(layer, ledger.far_gone())
     ledger.gain *= factor
     ledger.growths, ledger.rewired = ledger.growths + 1, True

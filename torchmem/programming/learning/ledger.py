@@ -64,11 +64,11 @@ class Ledger:
     def unsent(self, pairs: Tensor) -> Tensor:
         return self.wanted.take(pairs).sub_(self.held.take(pairs))
 
-    def due(self, pairs: Tensor | None = None) -> Tensor:
-        """Those of ``pairs``, or of all, whose unsent steps have reached the quantum."""
+    def due(self, pairs: Tensor | None = None, share: float = 1.0) -> Tensor:
+        """Those of ``pairs``, or of all, whose unsent steps are this share of a quantum."""
         if pairs is None:
-            return _at_least((self.wanted - self.held).abs_(), self.quantum)
-        return pairs[self.unsent(pairs).abs_() >= self.quantum]
+            return _at_least((self.wanted - self.held).abs_(), share * self.quantum)
+        return pairs[self.unsent(pairs).abs_() >= share * self.quantum]
 
     def far_gone(self) -> Tensor:
         """The cells to read when one has to be: those that are halfway to it, or more."""

@@ -29,6 +29,10 @@ class Descent:
     rates: tuple[float, float]
     steps: Tensor
 
+    @property
+    def rate(self) -> float:
+        return max(self.rates, key=abs)
+
 
 def descend(chip: SimulatedChip, ledger: Ledger, descent: Descent) -> None:
     """Move the fluxes so that a pair in the middle of the working range makes the step."""

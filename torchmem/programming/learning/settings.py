@@ -13,6 +13,7 @@ from torchmem.circuit.mapping import level_step, nearest_levels
 from torchmem.programming.datasheet import Datasheet, LayerSheet
 from torchmem.programming.settings import WriteSettings
 from torchmem.programming.verify.settings import VerifySettings, least_move, verify_settings
+from torchmem.programming.verify.whole_pulses import WholePulseSettings, whole_pulse_settings
 
 _STEPS = 50  # across the working range, by default
 _MOST_PULSES = 20  # in one visit of a cell
@@ -45,10 +46,18 @@ class StepSettings:
                 max_voltage=None,
                 max_pulses=None,
             )
+            if datasheet.whole_pulses:
+                return whole_pulse_settings(options, datasheet, layer, 0)
             return replace(verify_settings(options, datasheet, layer, 0), max_pulses=_MOST_PULSES)
 
         spec, usual = datasheet.layers[layer], settings(None)
         where, (low, high) = _checks.label(spec.name), spec.memristor.working_range
+        if isinstance(usual, WholePulseSettings):
+            if epsilon is not None or spec.flaws.levels:
+                raise ValueError(
+                    f"whole pulses decide the steps of {where}, so leave epsilon and levels unset"
+                )
+            return cls(max(usual.step, usual.epsilon * verified), usual)
         if levels := spec.flaws.levels:
             if epsilon is not None:
                 raise ValueError(f"{where} moves from level to level, so leave epsilon unset")
@@ -68,6 +77,11 @@ class StepSettings:
     @property
     def spec(self) -> LayerSheet:
         return self.verify.spec
+
+    @property
+    def whole(self) -> WholePulseSettings | None:
+        """``verify``, if only whole pulses are sent."""
+        return self.verify if isinstance(self.verify, WholePulseSettings) else None
 
     @cached_property
     def working(self) -> tuple[float, float]:
@@ -109,6 +123,8 @@ class StepSettings:
     def pulses(self, before: Tensor, moves: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The amplitudes and widths for these ``moves``, and what share of each they will make."""
         settings, rising = self.verify, moves > 0
+        if whole := self.whole:
+            return *whole.pulses(moves), whole.moves(before, moves) / moves.abs()
         if not (settings.datasheet.kind.holds or settings.shortest):  # both ways are alike
             start, end = settings.sides[1].position(torch.stack([before, before + moves]))
             needed, (volts, speed) = (end - start).abs_(), self._usual[1]

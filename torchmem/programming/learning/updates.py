@@ -9,10 +9,12 @@ from torchmem.programming.learning.bench import LedgerBench
 from torchmem.programming.learning.ledger import READ_AFTER, Ledger
 
 
-def send_blindly(bench: LedgerBench, layer: int, pairs: Tensor) -> None:
-    """Whole pulses of ε, each on one cell of a pair, for as long as that pair is due."""
+def send_blindly(bench: LedgerBench, layer: int, pairs: Tensor, share: float) -> None:
+    """Pulses of ε, each on one cell of a pair, for as long as that pair lacks this share of one."""
     ledger = bench.ledgers[layer]
     settings, (low, high) = ledger.settings, ledger.settings.ends
+    if settings.whole:  # which may be so coarse that the last one is worth cutting short
+        low, high = low - settings.epsilon / 2, high + settings.epsilon / 2
     for _ in range(2 + 2 * int((high - low) / settings.epsilon)):  # enough to cross the range
         cells = ledger.cells_of(pairs)
         if (ledger.blind.take(cells) >= READ_AFTER).any():
@@ -26,7 +28,7 @@ def send_blindly(bench: LedgerBench, layer: int, pairs: Tensor) -> None:
             free = _one_of(free, _turn_of_plus(ledger, cells, before, signs[0] > 0))
         chosen = free.view(-1).nonzero().squeeze(1)
         bench.nudge(layer, cells.take(chosen), moves.take(chosen))
-        if not len(pairs := ledger.due(pairs[free.any(0)])):
+        if not len(pairs := ledger.due(pairs[free.any(0)], share)):
             return
 
 
