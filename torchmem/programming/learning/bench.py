@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchmem._tensors import picked
 from torchmem.chip.paths import Paths
 from torchmem.chip.terminals import Terminals
 from torchmem.programming.algorithms.listings import read_cells
@@ -44,7 +45,7 @@ class LedgerBench(SaturatedBench):
     def nudge(self, layer: int, cells: Tensor, moves: Tensor) -> None:
         """One pulse for each cell, sized for the nominal device. ``moves`` count as sent."""
         ledger = self.ledgers[layer]
-        before, signs = ledger.cells.take(cells), moves.sign()
+        before, signs = picked(ledger.cells, cells), moves.sign()
         voltages, widths, shares = ledger.settings.pulses(before, moves)
 
         def pulse_batch(paths: Paths, places: Places) -> Tensor:
@@ -52,7 +53,7 @@ class LedgerBench(SaturatedBench):
             return seconds
 
         self._visit(layer, cells, pulse_batch, disjoint=True)
-        ledger.blind.put_(cells, ledger.blind.take(cells) + 1)
+        ledger.blind.put_(cells, picked(ledger.blind, cells) + 1)
         ledger.believe(cells, before.addcmul_(moves, shares), keep_unsent=False)
         pairs = cells % len(ledger.held)
         surplus = ledger.gain * (shares - 1) * moves.where(pairs == cells, -moves)
@@ -81,11 +82,11 @@ class LedgerBench(SaturatedBench):
             ledger = self.ledgers[layer]
             cells = paths.cells(layer, ledger.settings.spec.columns)
             if layer == paths.layers[-1]:
-                ledger.pulses.put_(cells, ledger.pulses.take(cells) + 1)
+                ledger.pulses.put_(cells, picked(ledger.pulses, cells) + 1)
             elif not self.datasheet.kind.holds:
-                moves = sign * self._feeding[layer] * widths * ledger.slopes.take(cells)
+                moves = sign * self._feeding[layer] * widths * picked(ledger.slopes, cells)
                 ledger.blind.put_(cells, moves.abs() / ledger.settings.epsilon, accumulate=True)
-                ledger.believe(cells, ledger.cells.take(cells) + moves, keep_unsent=False)
+                ledger.believe(cells, picked(ledger.cells, cells) + moves, keep_unsent=False)
 
     def _visit(
         self, layer: int, cells: Tensor, work: Callable[[Paths, Places], Tensor], disjoint: bool

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchmem._tensors import indices, picked
 from torchmem.chip.paths import Paths
 from torchmem.programming.learning.bench import LedgerBench
 from torchmem.programming.learning.outer import Descent
@@ -87,7 +88,7 @@ def in_rounds(rows: Tensor, columns: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     first = counts.cumsum(0) - counts
     while len(pairs):
         yield pairs, signs[first]
-        more = (counts > 1).nonzero().squeeze(1)
+        more = indices(counts > 1)
         pairs, first, counts = pairs[more], first[more] + 1, counts[more] - 1
 
 
@@ -103,7 +104,7 @@ def coincide(
         ledger.chip_time += 2 * len(rows) * max(settings.falling.width, settings.rising.width)
         for pairs, signs in in_rounds(rows, columns):
             cells = ledger.cells_of(pairs + outer.first * width)
-            closed = ledger.switches.take(cells)
+            closed = picked(ledger.switches, cells)
             cells, signs = cells[closed], (signs * ledger.polarity)[closed]
             if len(cells):
                 paths = Paths(torch.stack([cells % width, cells // width], 1))
@@ -122,10 +123,10 @@ def descend(bench: LedgerBench, descent: Descent, noise: torch.Generator) -> Ten
     for outer in outers_of(descent, spec.columns > spec.inputs):
         in_pulses = Outer(per_error * outer.errors, outer.inputs, outer.first)
         for cells, signs in coincide(bench, in_pulses, noise):
-            before = ledger.cells.take(cells)
+            before = picked(ledger.cells, cells)
             after = before.addcmul(signs, settings.moves(before, signs))
             ledger.cells.put_(cells, after.clamp_(*spec.memristor.reachable))
             pulsed[cells % len(pulsed)] = True
     ledger.wanted -= descent.steps.flatten() * ledger.switches.any(0)
-    ledger.reckon(pairs := pulsed.nonzero().squeeze(1), keep_unsent=True)
+    ledger.reckon(pairs := indices(pulsed), keep_unsent=True)
     return pairs

@@ -6,6 +6,7 @@ import math
 
 from torch import Tensor
 
+from torchmem._tensors import picked
 from torchmem.programming.learning.bench import LedgerBench
 from torchmem.programming.learning.ledger import Ledger
 from torchmem.programming.learning.updates import send_verified
@@ -34,7 +35,7 @@ def is_crowded(ledger: Ledger, pairs: Tensor, may_grow: bool) -> bool:
     if settings.spec.flaws.levels:
         low, high = floor + half, ceiling - half
     places = ledger.cells_of(pairs)
-    cells, unused = ledger.cells.take(places), ~ledger.switches.take(places)
+    cells, unused = picked(ledger.cells, places), ~picked(ledger.switches, places)
     up, down = (cells >= high) | unused, (cells <= low) | unused
     full = (up & down.flip(0) if len(cells) > 1 else up | down).any(0)
     if not may_grow:  # towards a flat end, a cell slows down long before it arrives

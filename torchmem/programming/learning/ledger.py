@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmem._former_names import renamed
+from torchmem._tensors import indices, picked
 from torchmem.programming.learning.settings import StepSettings
 
 READ_AFTER = 8
@@ -62,13 +63,13 @@ class Ledger:
         return pairs + self._starts
 
     def unsent(self, pairs: Tensor) -> Tensor:
-        return self.wanted.take(pairs).sub_(self.held.take(pairs))
+        return picked(self.wanted, pairs).sub_(picked(self.held, pairs))
 
     def due(self, pairs: Tensor | None = None, share: float = 1.0) -> Tensor:
         """Those of ``pairs``, or of all, whose unsent steps are this share of a quantum."""
         if pairs is None:
             return _at_least((self.wanted - self.held).abs_(), share * self.quantum)
-        return pairs[self.unsent(pairs).abs_() >= share * self.quantum]
+        return picked(pairs, indices(self.unsent(pairs).abs_() >= share * self.quantum))
 
     def far_gone(self) -> Tensor:
         """The cells to read when one has to be: those that are halfway to it, or more."""
@@ -84,7 +85,9 @@ class Ledger:
         if pairs is None:
             sides = self.cells * self.switches
         else:
-            sides = self.cells.take(cells := self.cells_of(pairs)).mul_(self.switches.take(cells))
+            sides = picked(self.cells, cells := self.cells_of(pairs)).mul_(
+                picked(self.switches, cells)
+            )
         held = (self.gain * (sides[0] - sides[1] if len(sides) > 1 else sides[0])).to(self.held)
         if pairs is None:
             self.wanted = self.wanted.sub_(self.held).add_(held) if keep_unsent else self.wanted

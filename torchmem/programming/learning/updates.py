@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchmem._tensors import indices, picked
 from torchmem.programming.learning.bench import LedgerBench
 from torchmem.programming.learning.ledger import READ_AFTER, Ledger
 
@@ -17,18 +18,18 @@ def send_blindly(bench: LedgerBench, layer: int, pairs: Tensor, share: float) ->
         low, high = low - settings.epsilon / 2, high + settings.epsilon / 2
     for _ in range(2 + 2 * int((high - low) / settings.epsilon)):  # enough to cross the range
         cells = ledger.cells_of(pairs)
-        if (ledger.blind.take(cells) >= READ_AFTER).any():
+        if (picked(ledger.blind, cells) >= READ_AFTER).any():
             bench.read(layer, ledger.far_gone())
-        before, signs = ledger.cells.take(cells), ledger.unsent(pairs).sign() * ledger.polarity
+        before, signs = picked(ledger.cells, cells), ledger.unsent(pairs).sign() * ledger.polarity
         goals = settings.snapped(before + settings.epsilon * signs)
         moves = goals - before
-        free = ledger.switches.take(cells) & torch.where(signs > 0, goals <= high, goals >= low)
+        free = picked(ledger.switches, cells) & torch.where(signs > 0, goals <= high, goals >= low)
         free &= moves * signs > settings.epsilon / 4
         if len(cells) > 1:
             free = _one_of(free, _turn_of_plus(ledger, cells, before, signs[0] > 0))
-        chosen = free.view(-1).nonzero().squeeze(1)
-        bench.nudge(layer, cells.take(chosen), moves.take(chosen))
-        if not len(pairs := ledger.due(pairs[free.any(0)], share)):
+        chosen = indices(free.view(-1))
+        bench.nudge(layer, picked(cells, chosen), picked(moves, chosen))
+        if not len(pairs := ledger.due(picked(pairs, indices(free[0] | free[-1])), share)):
             return
 
 
@@ -39,7 +40,7 @@ def _turn_of_plus(ledger: Ledger, cells: Tensor, before: Tensor, rising: Tensor)
     turns, so the pair finds its way back as it learns. Giving up all would keep a sound cell from
     following its stuck partner to that end, where the two cancel.
     """
-    count, (low, high) = ledger.pulses.take(cells).sum(0), ledger.settings.working
+    count, (low, high) = picked(ledger.pulses, cells).sum(0), ledger.settings.working
     turn = (count & 1).bool() ^ rising
     above, below = before.amin(0) > high, before.amax(0) < low
     return torch.where((above | below) & (count & 2).bool(), rising ^ above, turn)
@@ -60,9 +61,9 @@ def send_verified(bench: LedgerBench, layer: int, pairs: Tensor, centred: bool =
     """
     ledger = bench.ledgers[layer]
     cells, unsent = ledger.cells_of(pairs), ledger.unsent(pairs)
-    free = closed = ledger.switches.take(cells)
+    free = closed = picked(ledger.switches, cells)
     if len(cells) > 1 and not centred:
-        plus = (unsent > 0) == (ledger.cells.take(cells).mean(0) < ledger.settings.spec.middle)
+        plus = (unsent > 0) == (picked(ledger.cells, cells).mean(0) < ledger.settings.spec.middle)
         free = _one_of(closed, plus).where(unsent.abs() < 2 * ledger.quantum, closed)
     missed = torch.zeros_like(free)
     for _ in range(len(cells)):
@@ -96,7 +97,7 @@ def switch_on(bench: LedgerBench, layer: int, pairs: Tensor) -> Tensor:
     Returns the others. A pair whose faults make it worse than none is switched off for good.
     """
     ledger = bench.ledgers[layer]
-    if (on := ledger.switches.take(ledger.cells_of(pairs)).any(0)).all():
+    if (on := picked(ledger.switches, ledger.cells_of(pairs)).any(0)).all():
         return pairs
     off = pairs[~on]
     ledger.wanted[off] *= ~ledger.dead[off]
