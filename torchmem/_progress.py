@@ -33,6 +33,12 @@ class _Bar:
         if self._shown is not None and share > self._shown.n:
             self._shown.update(min(share, 1.0) - self._shown.n)
 
+    def rename(self, label: str | None) -> None:
+        """After the part that is being done. A silent bar stays so."""
+        self._label = self._label and (label or self._label)
+        if self._shown is not None:
+            self._shown.desc = self._label
+
     def close(self) -> None:
         if self._shown is not None:
             self._shown.close()
@@ -44,7 +50,8 @@ _span: ContextVar[tuple[_Bar, float, float] | None] = ContextVar("torchmem_progr
 @contextmanager
 def task(label: str | None) -> Iterator[None]:
     """Work with a bar of its own, unless it is part of other work. With None, it is silent."""
-    if _span.get() is not None:
+    if (span := _span.get()) is not None:
+        span[0].rename(label)
         yield
         return
     bar = _Bar(label)
@@ -74,7 +81,25 @@ def at(share: float) -> None:
         span[0].show(span[1] + span[2] * share)
 
 
-def mapped(work: Callable[[T], R], items: Sequence[T], label: str) -> list[R]:
+@contextmanager
+def counted(label: str | None, total: int) -> Iterator[Callable[[int], None]]:
+    """A task whose bar moves only when the function is told of more of ``total`` things done."""
+    with task(label):
+        (bar, start, width), done = _span.get() or (_Bar(None), 0.0, 1.0), 0
+
+        def count(more: int) -> None:
+            nonlocal done
+            done += more
+            bar.show(start + width * done / (total or 1))
+
+        token = _span.set((_Bar(None), 0.0, 1.0))
+        try:
+            yield count
+        finally:
+            _span.reset(token)
+
+
+def mapped(work: Callable[[T], R], items: Sequence[T], label: str | None) -> list[R]:
     """``work`` on each item, as the equal parts of a task."""
     results = []
     with task(label):

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_BINS = 1 << 13
+
 
 def max_norm(values: Tensor) -> Tensor:
     low, high = torch.aminmax(values)
@@ -22,6 +24,16 @@ def largest(values: Tensor) -> float:
 def is_finite(values: Tensor) -> bool:
     """Many times faster than ``isfinite``. It may also say no to values whose sum overflows."""
     return math.isfinite(values.detach().sum().item())
+
+
+def uniform(value: float, like: Tensor, dtype: torch.dtype) -> Tensor:
+    """One number in the shape of ``like``, which takes no memory and cannot be changed in place."""
+    return like.new_full((), value, dtype=dtype).expand(like.shape)
+
+
+def distinct(values: Tensor) -> Tensor:
+    """``values``, or its one number if it is ``uniform``."""
+    return values if any(values.stride()) or not values.numel() else values[(0,) * values.ndim]
 
 
 def indices(mask: Tensor) -> Tensor:
@@ -75,13 +87,32 @@ class Interpolant:
         value = self._line[1] if self._line else -self.first / (self._spacing or 1)
         return torch.tensor(value, dtype=torch.float64, device="cpu")
 
+    @cached_property
+    def _bins(self) -> tuple[Tensor, Tensor] | None:
+        """For even bins that hold one knot at most: each one's first cell, and where that ends."""
+        starts = torch.linspace(self.first, self.last, _BINS + 1, dtype=torch.float64).to(
+            self._inner
+        )
+        cells = torch.searchsorted(self._inner, starts)
+        ends = torch.cat([self._inner, self._inner.new_tensor([math.inf])])
+        return (cells.int(), ends[cells]) if cells.diff().max() <= 1 else None
+
+    def _cells_of(self, x: Tensor) -> Tensor:
+        """Looking up a bin is several times faster than a search."""
+        if len(x) < 8 * _BINS or self._bins is None:
+            return torch.searchsorted(self._inner, x.contiguous())
+        bins = (x - self.first).mul_(_BINS / (self.last - self.first)).nan_to_num_()
+        bins = bins.clamp_(0, _BINS).int()
+        cells, ends = (table.index_select(0, bins) for table in self._bins)
+        return cells.add_(x > ends)
+
     def __call__(self, x: Tensor) -> Tensor:
         if x.ndim != 1:
             return self(x.reshape(-1)).view(x.shape)
         if self._line is not None:
             return self._offset.add(x, alpha=self._line[0])
         if self._spacing is None:
-            cells = torch.searchsorted(self._inner, x.contiguous())
+            cells = self._cells_of(x)
         else:
             places = self._offset.add(x, alpha=1 / self._spacing).nan_to_num_()
             cells = places.clamp_(0, self._inner.shape[0]).int()

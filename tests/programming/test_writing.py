@@ -225,10 +225,7 @@ def test_an_epsilon_that_the_dtype_cannot_store_is_refused():
 
 @pytest.mark.parametrize("progress", [True, False])
 def test_the_progress_bar_can_be_turned_off(progress, capsys, monkeypatch):
-    from torchmem.programming import programmer as module
-
-    real = module.tqdm
-    monkeypatch.setattr(module, "tqdm", lambda **options: real(**options | {"delay": 0}))
+    monkeypatch.setattr("torchmem._progress.DELAY", 0)
     mlp(2, 2, 2).to_memristive(progress=progress)
     assert ("writing" in capsys.readouterr().err) == progress
 

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+import os
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import cache
+from tempfile import TemporaryFile
 from typing import Any
 
 import torch
@@ -28,6 +31,10 @@ from torchmem.nn.interop.inputs import Batch, tensors_in
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.sequential import members_of
 from torchmem.programming.targets import origins_in
+
+_IN_MEMORY = 1 << 26  # bytes of the layers' signals
+
+Calls = list[list[Callable[[], Tensor]]]
 
 
 @dataclass(frozen=True)
@@ -122,24 +129,19 @@ def compare(model: nn.Module, net: nn.Module, x: Any, *more: Any, **keywords: An
     counts, overall, padding = [0] * len(members), _Gap(), _Gap()
     gaps = [(_Gap(), _Gap()) for _ in members]
     for batch in _calls(model, net, x, more, keywords):
-        with ExitStack() as hooks:
-            given = [
-                _record(hooks, layer, norm) for layer, norm in zip(digital, norms, strict=True)
-            ]
-            got = [_record(hooks, member.layer) for member in members]
+        with ExitStack() as stack:
+            spool = _Spool(stack)
+            given = [_record(stack, spool, *pair) for pair in zip(digital, norms, strict=True)]
+            got = [_record(stack, spool, member.layer, inputs=False) for member in members]
             with redirected(lent):
                 expected = _call(watched, batch)
             output = _call(net, batch)
+            for at, member in enumerate(members):
+                counts[at] += len(got[at])
+                _measure(member.layer, given[at], got[at], *gaps[at])
         own = expected if watched is model else _call(model, batch)
         overall.take(list(tensors_in(output)), list(tensors_in(own)))
         padding.take(list(tensors_in(expected)), list(tensors_in(own)))
-        for at, member in enumerate(members):
-            counts[at] += len(got[at])
-            activation = member.layer._modules.get("activation") or nn.Identity()
-            reference = [activation(y) for _, y in given[at]]
-            inputs = given[at] if len(given[at]) == len(got[at]) else []
-            gaps[at][0].take([y for _, y in got[at]], reference)
-            gaps[at][1].take([_alone(member.layer, signal) for signal, _ in inputs], reference)
     if skips and padding.relative > 1e-2:
         _checks.warn(
             "without gradients, torch's TransformerEncoder puts zeros at padded positions, which "
@@ -172,6 +174,18 @@ def _runs(model: nn.Module, batch: Batch) -> bool:
     return True
 
 
+def _measure(layer: CrossbarLayer, given: Calls, got: Calls, running: _Gap, alone: _Gap) -> None:
+    """Of one layer, from its calls in the digital model and in the network."""
+    activation = layer._modules.get("activation") or nn.Identity()
+    if len(given) != len(got):
+        running.difference = alone.difference = math.nan
+        return
+    for (x, wanted), (y,) in zip(given, got, strict=True):
+        reference = [activation(wanted())]
+        running.take([y()], reference)
+        alone.take([_alone(layer, x())], reference)
+
+
 def _alone(layer: CrossbarLayer, x: Tensor) -> Tensor:
     if isinstance(layer, MemristiveLinear) and link_of(layer):
         return layer.activation(Wiring.alone(layer).drives(x)[0])
@@ -187,13 +201,42 @@ def _call(module: nn.Module, batch: Batch) -> Any:
         return batch.mapped(Tensor.clone).given_to(module)
 
 
-def _record(hooks: ExitStack, module: nn.Module, norm: nn.Module | None = None) -> list[Any]:
-    """Copies of each call's input and output, the latter after a norm that a crossbar folds in."""
-    calls: list[tuple[Tensor, Tensor]] = []
+class _Spool:
+    """Keeps copies of tensors: in memory while they are few, and then in a temporary file."""
+
+    def __init__(self, stack: ExitStack) -> None:
+        self._room, self._file = _IN_MEMORY, cache(lambda: stack.enter_context(TemporaryFile()))  # noqa: SIM115
+
+    def kept(self, values: Tensor) -> Callable[[], Tensor]:
+        self._room -= values.nbytes
+        if self._room >= 0 or not values.numel():
+            copy = values.clone()
+            return lambda: copy
+        file, shape, dtype, device = self._file(), values.shape, values.dtype, values.device
+        start = file.seek(0, os.SEEK_END)
+        size = file.write(values.cpu().flatten().contiguous().view(torch.uint8).numpy().data)
+
+        def read() -> Tensor:
+            file.seek(start)
+            file.readinto(data := bytearray(size))
+            return torch.frombuffer(data, dtype=dtype).view(shape).to(device)
+
+        return read
+
+
+def _record(
+    stack: ExitStack,
+    spool: _Spool,
+    module: nn.Module,
+    norm: nn.Module | None = None,
+    inputs: bool = True,
+) -> Calls:
+    """Each call's input and output, the latter after a norm that a crossbar folds in."""
+    calls: Calls = []
 
     def keep(_: nn.Module, args: tuple[Tensor, ...], kwargs: dict[str, Tensor], y: Tensor) -> None:
-        x = (*args, *kwargs.values())[0]
-        calls.append((x.clone(), y.clone() if norm is None else norm.forward(y)))
+        signals = [(*args, *kwargs.values())[0]] * inputs + [y if norm is None else norm.forward(y)]
+        calls.append([spool.kept(signal.detach()) for signal in signals])
 
-    hooks.enter_context(module.register_forward_hook(keep, with_kwargs=True))
+    stack.enter_context(module.register_forward_hook(keep, with_kwargs=True))
     return calls

@@ -6,41 +6,63 @@ ageing are the same as one, and a checkpoint needs nothing more.
 
 from __future__ import annotations
 
+from functools import cache
+
 import torch
 from torch import Tensor
 
+from torchmem._tensors import distinct, uniform
+from torchmem.circuit.mapping import Layout
 from torchmem.circuit.periphery import Noise
 from torchmem.circuit.statistics import drawn
 from torchmem.memristors.base import flux_at
 from torchmem.nn.handle import Handle
 
+_BLOCK = 1 << 17  # cells at once, for the cache
 
-def _conductances(handle: Handle, targets: Tensor, writes: int, age: float) -> Tensor:
-    hardware = handle.hardware
+
+def _draw(handle: Handle, targets: Tensor, writes: int, age: float) -> None:
+    hardware, layer = handle.hardware, handle.layer
     assert hardware.statistics is not None
-    blank = torch.empty(targets.shape, dtype=torch.float32, device="cpu")
 
-    def normal(purpose: str) -> Tensor:
+    @cache
+    def numbers(purpose: str) -> Tensor:
         stream = Noise(hardware.seed, hardware.number, f"statistics {writes}: {purpose}")
-        return stream.normal(blank).to(targets.device)
+        blank = torch.empty(targets.numel(), dtype=torch.float32, device="cpu")
+        return blank.normal_(generator=stream.generator(blank.device)).to(targets.device)
 
-    return drawn(hardware.statistics, targets.to(handle.layer.flux.dtype).double(), age, normal)
+    aims, flux = targets.flatten(), layer.flux.new_empty(targets.numel())
+    for start in range(0, len(aims), _BLOCK):
+        part = slice(start, start + _BLOCK)
+        own = aims[part].to(flux.dtype).double()
+        found = drawn(
+            hardware.statistics, own, age, lambda purpose, at=part: numbers(purpose)[at].double()
+        )  # type: ignore[misc]
+        flux[part] = flux_at(layer.memristor, found)
+    handle.store(flux.view(targets.shape))
+    layer.age = uniform(age, targets, torch.float64)
 
 
-def show_statistics(handle: Handle) -> None:
-    """Give the cells what the statistics say of their targets and age, if there are statistics."""
+def show_statistics(handle: Handle, later: float = 0.0) -> None:
+    """Give drawn cells what their statistics say of their targets, so many seconds ``later``."""
     layer = handle.layer
-    if handle.hardware.statistics is not None and layer.target is not None:
-        age = 0.0 if layer.age is None else float(layer.age.max())
-        found = _conductances(handle, layer.target, handle.hardware.writes, age)
-        handle.store(flux_at(layer.memristor, found))
+    if handle.kind.drawn and (targets := layer.target) is not None:
+        age = 0.0 if layer.age is None else float(distinct(layer.age).max())
+        _draw(handle, targets, handle.hardware.writes, age + later)
 
 
 def new_write(handle: Handle, targets: Tensor) -> Tensor:
     """Draw the cells anew for these targets. Returns their errors."""
     layer, writes = handle.layer, handle.hardware.writes + (handle.layer.faults is not None)
-    found = _conductances(handle, targets, writes, 0.0)
-    handle.store(flux_at(layer.memristor, found))
+    _draw(handle, targets, writes, 0.0)
     handle.refit(writes=writes)
-    layer.age = torch.zeros_like(found)
-    return (targets - found).to(layer.flux.dtype)
+    return (targets - layer.memristor.memductance(layer.flux.double())).to(handle.dtype)
+
+
+def first_write(handle: Handle, layout: Layout, written: bool) -> None:
+    """For a new layer: no report is made. A layer that was ``written`` has faults, and none set."""
+    handle.store(None, layout.switches, layout.gain, **layout.digital)
+    _draw(handle, layout.memductance, 0, 0.0)
+    handle.remember(
+        layout.memductance, uniform(0, layout.switches, torch.int8) if written else None
+    )

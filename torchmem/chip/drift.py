@@ -49,11 +49,11 @@ def _age(handle: Handle, seconds: float) -> None:
     layer = handle.layer
     assert layer.age is not None
     note_size(handle)
+    if handle.kind.drawn:
+        show_statistics(handle, later=seconds)
+        return
     before = layer.age.double()
     layer.age = after = before + seconds
-    if handle.hardware.statistics is not None:
-        show_statistics(handle)
-        return
     law, flux = layer.memristor, layer.flux.double()
     memductance = law.memductance(flux)
     aged = memductance * ((1 + after) / (1 + before)) ** -handle.flaws.drift

@@ -58,20 +58,22 @@ def check_imperfections(handle: Handle, imperfections: Imperfections) -> None:
     handle.kind.check_use(handle.label, **{name: getattr(imperfections, name) for name in names})
 
 
-def fabricate(handle: Handle, imperfections: Imperfections, seed: int, number: int) -> None:
-    """Draw a layer anew, with its old targets or else those that its fluxes stand for."""
+def fabricate(
+    handle: Handle, imperfections: Imperfections, seed: int, number: int, blank: bool = False
+) -> None:
+    """Draw a layer anew. Unless it is ``blank``, it keeps its targets, or takes its fluxes' own."""
     check_imperfections(handle, imperfections)
     layer, targets = handle.layer, handle.layer.target
-    if targets is None:
+    if targets is None and not blank:
         targets = layer.memristor.memductance(layer.flux.double())
     handle.refit(imperfections=imperfections, seed=seed, number=number)
     with torch.inference_mode(False):
         buffers = handle.hardware.draw(layer.flux)
         # The fluxes keep what they have lost, so drift must not start again at its steepest.
         if layer.age is not None and layer.age.any():
-            buffers["age"] = layer.age.clone()
+            buffers["age"] = layer.age
         for name, values in buffers.items():
             setattr(layer, name, values)
-    if imperfections.levels:
+    if imperfections.levels and targets is not None:
         targets = nearest_levels(targets.double(), layer.memristor, imperfections.levels)
     handle.remember(targets)

@@ -126,7 +126,8 @@ class Crossbar:
 
     def conducting(self, excursion: float = 0.0) -> Tensor:
         """W ⊙ S in float64, when every column has moved by ``excursion``."""
-        return self.memductance(self.flux.double() + excursion) * self.switches
+        flux = self.flux.double()
+        return self.memductance(flux + excursion if excursion else flux) * self.switches
 
     def weights(self, excursion: float = 0.0) -> Tensor:
         """gain·(W⁺S⁺ − W⁻S⁻) in float64, as ideal wires would show it."""
@@ -211,9 +212,26 @@ class Crossbar:
 
     def at_rest(self, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
         """The weight and bias that the crossbar stands for, as ``nn.Linear`` holds them."""
-        return self.derive(
-            ("at rest", dtype), lambda: self.split(self.row_difference(self.effective(), 0), dtype)
-        )
+
+        def build() -> tuple[Tensor, Tensor | None]:
+            return self._of_pairs(lambda cells: self.row_difference(cells, 0), dtype)
+
+        return self.derive(("at rest", dtype), build)
+
+    def _of_pairs(
+        self, combine: Callable[[Tensor], Tensor], dtype: torch.dtype
+    ) -> tuple[Tensor, Tensor | None]:
+        """``combine`` of the effective conductances, a few outputs at a time to spare memory."""
+        if self.wires or self.flux.numel() <= _BLOCK:
+            return self.split(combine(self.effective()), dtype)
+        matrix = self.flux.new_empty(self.outputs, self.flux.shape[1], dtype=dtype)
+        for start in range(0, self.outputs, step := max(1, _BLOCK // 2 // matrix.shape[1])):
+            rows = slice(start, start + step)
+            part = self._part(
+                lambda v, rows=rows: pairs.by_side(v, self.sides)[:, rows].flatten(0, 1)
+            )  # type: ignore[misc]
+            matrix[rows] = combine(part.conducting())
+        return self.split(matrix, dtype)
 
     def moved_to(self, flux: Tensor, cells: Tensor) -> Crossbar:
         """With this ``flux``, which differs at the flat indices ``cells`` alone.
@@ -238,8 +256,9 @@ class Crossbar:
         """gain²·(G⁺² + G⁻²): with the squared signals, it sums the squared cell currents."""
 
         def build() -> tuple[Tensor, Tensor | None]:
-            squares = (self.gain * self.effective()).square()
-            return self.split(pairs.total(squares, self.sides), dtype)
+            return self._of_pairs(
+                lambda g: pairs.total((self.gain * g).square(), self.sides), dtype
+            )
 
         return self.derive(("squared", dtype), build)
 

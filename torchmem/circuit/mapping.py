@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -60,6 +61,8 @@ def lay_out(
         layout = _on_levels(layout, memristor, levels, differential, mapping, where)
 
     low, high = memristor.reachable
+    if reaches(memristor, torch.stack(torch.aminmax(layout.memductance))).all():
+        return layout
     missed = layout.switches & ~reaches(memristor, layout.memductance)
     if missed.any():
         row, column = missed.nonzero()[0].tolist()
@@ -115,27 +118,25 @@ def _pairs(weights: Tensor, memristor: Memristor, gain: float | None, mapping: s
     peak = largest(weights)
     if gain is None:
         gain = (peak or 1.0) / (high - low)
-    size = weights.abs() / gain
-    smaller = centre - size / 2 if mapping == "centred" else torch.full_like(size, low)
-    larger = smaller + size
-    larger_closed = smaller_closed = weights != 0
+    differences = weights / gain
+    smaller: Any = centre - differences.abs() / 2 if mapping == "centred" else low
+    if peak / gain <= (high - low) * (1 + 1e-9):
+        cells = pairs.from_difference(differences, smaller)
+        return Layout(cells, pairs.on_each_side(weights != 0, 2), gain)
 
-    if peak / gain > (high - low) * (1 + 1e-9):
-        # Beyond the working range a lone memristor, with its partner's switch open, may keep
-        # further from the flat ends than a pair can. Only it reaches W_max (Application 2).
-        floor, ceiling = memristor.reachable
-        share = (low - floor) / (low - floor + ceiling - high)
-        smaller = smaller.where(size <= high - low, low - share * (size - (high - low)))
-        larger = smaller + size
+    # Beyond the working range a lone memristor, with its partner's switch open, may keep
+    # further from the flat ends than a pair can. Only it reaches W_max (Application 2).
+    (floor, ceiling), size = memristor.reachable, differences.abs()
+    share = (low - floor) / (low - floor + ceiling - high)
+    smaller = (low - share * (size - (high - low))).where(size > high - low, smaller)
 
-        def room(memductance: Tensor) -> Tensor:
-            below = (memductance - floor) / (low - floor)
-            return below.minimum((ceiling - memductance) / (ceiling - high)).clamp(max=1)
+    def room(memductance: Tensor) -> Tensor:
+        below = (memductance - floor) / (low - floor)
+        return below.minimum((ceiling - memductance) / (ceiling - high)).clamp(max=1)
 
-        alone = room(size) > room(smaller).minimum(room(larger)) + 1e-9
-        smaller, larger = smaller.masked_fill(alone, centre), size.where(alone, larger)
-        smaller_closed = smaller_closed & ~alone
-
+    alone = room(size) > room(smaller).minimum(room(smaller + size)) + 1e-9
+    smaller, larger = smaller.masked_fill(alone, centre), size.where(alone, smaller + size)
+    larger_closed, smaller_closed = weights != 0, (weights != 0) & ~alone
     positive = weights > 0
 
     def placed(larger: Tensor, smaller: Tensor) -> Tensor:

@@ -19,6 +19,14 @@ def joined(*sides: Tensor) -> Tensor:
     return torch.cat(sides)
 
 
+def from_difference(differences: Tensor, smaller: Tensor | float = 0.0) -> Tensor:
+    """The pairs with these differences, whose smaller memristor is ``smaller``."""
+    cells = differences.new_empty(2, *differences.shape)
+    torch.clamp(differences, min=0, out=cells[0])
+    torch.sub(cells[0], differences, out=cells[1])
+    return cells.add_(smaller).flatten(0, 1)
+
+
 def difference(cells: Tensor, sides: int, dim: int = 0) -> Tensor:
     """What each pair stands for, at gain 1."""
     return cells if sides == 1 else torch.sub(*cells.chunk(2, dim))

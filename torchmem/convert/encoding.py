@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchmem import _checks
+from torchmem import _checks, _progress
 from torchmem.chip.expectation import ExpectedCells
 from torchmem.circuit.neurons import as_function
 from torchmem.encoding.choice import chosen
@@ -71,8 +71,9 @@ def choose_encodings(
     def note(call: Call, _: Tensor) -> None:
         seen[call.wiring.members[0].layer, call.group].take(call.unpadded(call.samples))
 
-    if calibration is not None and any(member.hardware.choice for member in members):
-        run_layers(net, calibration, digitally(members, weights_of, note))
+    if calibration is not None:
+        with _progress.part(0, 2):
+            run_layers(net, calibration, digitally(members, weights_of, note))
     for number, member in enumerate(members):
         if (code := member.code()) is None:
             continue
@@ -86,6 +87,7 @@ def choose_encodings(
         ]
         weight = member.checked_weights(*weights_of(number))[0]
         member.store_code(chosen(code, weight, inputs, member.flaws, cells.top))
+        _progress.at(0.5 + (number + 1) / len(members) / 2)
 
 
 def warn_of_one_gain(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import nullcontext
 from functools import cache
 from typing import Any
 
@@ -13,12 +12,12 @@ from torch import nn
 from torchmem import _checks, _progress
 from torchmem.chip import calibrate
 from torchmem.chip.calibration import assume_ranges
-from torchmem.chip.drawing import show_statistics
+from torchmem.chip.drawing import first_write
 from torchmem.chip.expectation import ExpectedCells
 from torchmem.chip.fabrication import checked_seed, fabricate
 from torchmem.circuit.imperfections import IDEAL, Imperfections
 from torchmem.circuit.instrument import IDEAL_INSTRUMENT, Instrument, checked_instrument
-from torchmem.circuit.network import Circuit, bends_on_wires
+from torchmem.circuit.network import bends_on_wires
 from torchmem.circuit.solver import Solver
 from torchmem.circuit.statistics import Statistics
 from torchmem.circuit.wires import check_solvable
@@ -26,6 +25,7 @@ from torchmem.convert.chains import couple
 from torchmem.convert.eligibility import why_digital
 from torchmem.convert.encoding import choose_encodings, warn_of_one_gain
 from torchmem.convert.inspection import refuse_closures
+from torchmem.convert.memory import check_memory
 from torchmem.convert.options import (
     LayerOptions,
     Selector,
@@ -175,6 +175,7 @@ def to_memristive(
     by_name = options_by_name(model, common, {} if per_layer is None else per_layer, parts)
     if not _checks.flag("write", write) and compensate_wires:
         raise ValueError("compensate_wires works from measurements, so it needs write=True")
+    check_memory(model, by_name, included, excluded)
     seed, instrument = checked_seed(seed), checked_instrument(instrument)
 
     # Buffers made in inference mode could not be written again outside it.
@@ -205,17 +206,29 @@ def to_memristive(
             weights_for(model, members, net),
             _expected(programmer, members, write),
         )
-        choose_encodings(net, members, weights_of, expected, calibration)
-        if write:
-            program_new(programmer, model, compensate_wires)
-        else:
+
+        def put_weights() -> None:
+            if write and (compensate_wires or not all(member.kind.drawn for member in members)):
+                program_new(programmer, model, compensate_wires)
+                return
+            if write:
+                epsilons_of(programmer)  # refuses the options that concern pulses
             layout_of = layouts_for(model, members, net=net)
             for number, member in enumerate(members):
-                member.assign(layout_of(number))
-                show_statistics(member)
+                if member.kind.drawn:
+                    first_write(member, layout_of(number), write)
+                else:
+                    member.assign(layout_of(number))
+                _progress.at((number + 1) / len(members))
+
+        steps: list[Callable[[], object]] = [put_weights]
+        if any(member.hardware.choice for member in members):
+            steps.insert(
+                0, lambda: choose_encodings(net, members, weights_of, expected, calibration)
+            )
         if calibration is not None:
-            with nullcontext() if progress else _progress.task(None):
-                calibrate(net, calibration)
+            steps.append(lambda: calibrate(net, calibration))
+        _progress.mapped(lambda step: step(), steps, "converting" if progress else None)
         for member in members:
             assume_ranges(member)
         warn_of_one_gain(members, weights_of, expected)
@@ -250,7 +263,7 @@ def _fabricate(
             # An encoded layer gets its ranges later: from its weights, or from a checkpoint.
             choice = wiring.members[0].hardware.choice
             later = calibrated or (choice and (choice.encoding.ranging == "vector" or not written))
-            _check_runs(wiring, wiring.circuit(torch.float64, converters=not later))
+            _check_runs(wiring, converters=not later)
         members += wiring.members
     origins = (member.origin for member in members)
     return members, [by_name[origin.layer] for origin in origins if origin]
@@ -274,8 +287,8 @@ def _expected(
     return expected
 
 
-def _check_runs(wiring: Wiring, circuit: Circuit) -> None:
-    wiring.check_engine(circuit)
+def _check_runs(wiring: Wiring, converters: bool) -> None:
+    wiring.check_engine(circuit := wiring.circuit(torch.float64, converters=converters))
     for member in wiring.members:
         if member.flaws.wires:
             check_solvable(member.tiling)

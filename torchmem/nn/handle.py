@@ -240,6 +240,10 @@ class Handle:
         # Inference mode is the only place where buffers that were made in it can be changed.
         with torch.inference_mode(layer.flux.is_inference()), torch.no_grad():
             if flux is not None:
+                if (
+                    self.kind.drawn
+                ):  # all its cells change at once, so its snapshot only takes memory
+                    layer._cached = None
                 layer.flux.copy_(flux)
             if switches is not None:
                 layer.switches.copy_(switches)
@@ -273,10 +277,12 @@ class Handle:
         layer = self.layer
         layer._last_write = last
         if layer.imperfections is not None and targets is not None:
-            layer.target = snapshot.private_copy(targets.to(self.dtype))
+            with torch.inference_mode(False):
+                layer.target = targets.detach().to(self.dtype, copy=True).contiguous()
             layer.faults = None if faults is None else snapshot.private_copy(faults)
         elif faults is not None:
             layer.faults = snapshot.private_copy(faults) if faults.any() else None
+        layer._compact()
 
 
 def handles_of(net: nn.Module) -> list[Handle]:
@@ -287,9 +293,9 @@ def handles_of(net: nn.Module) -> list[Handle]:
 def passing_copy(net: M) -> M:
     """``eval_copy``, for a copy whose crossbars nobody will keep.
 
-    They share their snapshots with the originals, so that wires are solved once for both.
+    They share their buffers and snapshots with the originals, so wires are solved once for both.
     """
-    copy = eval_copy(net)
+    copy = eval_copy(net, shared=(b for h in handles_of(net) for b in h.layer.buffers(False)))
     for ours, original in zip(handles_of(copy), handles_of(net), strict=True):
         original.crossbar()
         ours.layer.memristor, ours.layer._cached = original.layer.memristor, original.layer._cached

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from tqdm.auto import tqdm
 
 from torchmem import _checks, _progress
 from torchmem.chip.simulator import SimulatedChip
@@ -61,7 +61,7 @@ class Programmer:
             ``write_voltage`` for the adaptive controller, and no limit for the paper's.
         max_pulses: Pulses per cell after which a write fails: by default 50,000 for the
             proportional controller and 2,000 for the adaptive one.
-        progress: Whether work that takes more than a second shows a progress bar.
+        progress: Whether work that takes more than two seconds shows a progress bar.
         terminals: A chip to work on in place of the network's own simulated one. ``net`` then
             only describes it, and its fluxes are neither read nor changed.
         instrument: The meter and source to work with. By default those that the network was
@@ -274,7 +274,7 @@ class Programmer:
                 bench = reading_bench(
                     self._chip(wiring), Datasheet.of(wiring, self._settings.instrument)
                 )
-                found = _read_all(bench, self._settings.schedule, repeats, bar.update)
+                found = _read_all(bench, self._settings.schedule, repeats, bar)
                 for at, spec in enumerate(bench.datasheet.layers):
                     readout.append(bench.shown(at, found[at].to(spec.dtype)))
                 readout.block_signals += found.block_signals
@@ -316,17 +316,8 @@ class Programmer:
     def _chip(self, wiring: Wiring) -> Terminals:
         return SimulatedChip(wiring) if self._terminals is None else self._terminals
 
-    def _bar(self, action: str, cells: int) -> tqdm[Any]:
-        return tqdm(
-            desc=action,
-            total=cells,
-            unit=" cells",
-            unit_scale=True,
-            delay=1,
-            miniters=0,
-            leave=False,
-            disable=not self._progress,
-        )
+    def _bar(self, action: str, cells: int) -> AbstractContextManager[Progress]:
+        return _progress.counted(action if self._progress else None, cells)
 
     def _write(
         self,
@@ -340,11 +331,11 @@ class Programmer:
 
         def with_bar(at: int) -> LayerWriter:
             writer = writer_for(at)
-            writer.progress = bar.update
+            writer.progress = bar
             return writer
 
-        # The bar counts first passes. Making up for faults and wires shows as its running clock.
-        with self._bar("writing", cells) as bar, _progress.task(None):
+        # The bar counts first passes, and not what makes up for faults and wires.
+        with self._bar("writing", cells) as bar:
             return write_network(circuits, with_bar, self._terminals, keep_gains=keep_gains)
 
 

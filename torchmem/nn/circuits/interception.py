@@ -5,20 +5,22 @@ Calibration, costing and streaming all need what each circuit is given while the
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
+from torch.utils.data import DataLoader
 
-from torchmem import _checks
+from torchmem import _checks, _progress
 from torchmem.dynamics.inference import infer
 from torchmem.nn.circuits import links
 from torchmem.nn.circuits.wiring import Call, Interceptor, interceptor
 from torchmem.nn.conv import CONVOLUTIONS, MemristiveConv
 from torchmem.nn.interop.inputs import Batch, calls_for, padding_of
+from torchmem.nn.layer import CrossbarLayer
 
 _SEQUENCES = (nn.RNNBase, nn.MultiheadAttention)
 _IMAGES: tuple[type[nn.Module], ...] = (
@@ -48,18 +50,32 @@ def run_layers(net: nn.Module, x: Any, instead: Interceptor) -> Any:
                 "that holds the whole circuit"
             )
     training = [module for module in modules if module.training]
-    token = interceptor.set(lambda call: instead(replace(call, real=real(call.batch))))
+    order = {m: at for at, m in enumerate(m for m in modules if isinstance(m, CrossbarLayer))}
+
+    def with_padding(call: Call) -> list[Tensor]:
+        with _progress.part(order.get(call.wiring.members[0].layer, 0), len(order) or 1):
+            return instead(replace(call, real=real(call.batch)))
+
+    token, count = interceptor.set(with_padding), _count_of(x)
     try:
         for module in training:
             module.training = False
-        for batch in batches(net, x):
-            real = padding_of(net, batch)
-            output = batch.given_to(net)
+        with _progress.task("running the network"):
+            for at, batch in enumerate(batches(net, x)):
+                real = padding_of(net, batch)
+                with _progress.part(at, max(count, at + 1)):
+                    output = batch.given_to(net)
         return output
     finally:
         interceptor.reset(token)
         for module in training:
             module.training = True
+
+
+def _count_of(x: Any) -> int:
+    """How many batches a bar should expect."""
+    sized = isinstance(x, list) or (isinstance(x, DataLoader) and isinstance(x.dataset, Sized))
+    return len(x) if sized else 1
 
 
 def batches(net: nn.Module, x: Any) -> Iterator[Batch]:

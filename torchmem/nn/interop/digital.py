@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -38,9 +39,9 @@ class Former:
     transposed: bool
 
 
-def eval_copy(module: M) -> M:
+def eval_copy(module: M, shared: Iterable[Tensor] = ()) -> M:
     """A deep copy in eval mode. Plain ``deepcopy`` fails on pruned layers, among others."""
-    memo: dict[int, Any] = {}
+    memo: dict[int, Any] = {id(tensor): tensor for tensor in shared}
     for name, part in module.named_modules():
         if any(map(nn.parameter.is_lazy, part.parameters(recurse=False))):
             raise ConversionError(

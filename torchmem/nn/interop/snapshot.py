@@ -18,6 +18,8 @@ import functools
 import torch
 from torch import Tensor
 
+_LARGE = 1 << 12  # elements
+
 
 def private_copy(tensor: Tensor) -> Tensor:
     with torch.inference_mode(False):
@@ -35,7 +37,12 @@ class Snapshot:
         self._bytes: bytearray | None = None
         self._witness: Tensor | None = None
         self.copy = tensor
-        if tensor is not None and tensor.is_cpu and tensor.dtype != torch.bfloat16:
+        if tensor is not None and _is_worth_sharing(tensor):
+            with torch.inference_mode(False):
+                self._witness = witness_of(tensor)
+        if self._witness is not None:  # it is a copy too, and takes no memory until one is written
+            self.copy = self._witness
+        elif tensor is not None and tensor.is_cpu and tensor.dtype != torch.bfloat16:
             self._bytes = bytearray(tensor.nbytes)
             with torch.inference_mode(False):
                 flat = torch.frombuffer(self._bytes, dtype=tensor.dtype)
@@ -49,15 +56,25 @@ class Snapshot:
             return tensor is copy
         if tensor.shape != copy.shape or tensor.dtype != copy.dtype or tensor.device != copy.device:
             return False
-        if self._bytes is None or type(tensor) is not Tensor or not tensor.is_contiguous():
+        if not tensor.is_cpu or type(tensor) is not Tensor or not tensor.is_contiguous():
             return torch.equal(tensor, copy)
         if self._witness is not None and is_unwritten(tensor, self._witness):
             return True
         self._witness = None
-        if self._bytes != (ctypes.c_char * tensor.nbytes).from_address(tensor.data_ptr()):
+        if self._bytes is None:
+            if not torch.equal(tensor, copy):
+                return False
+        elif self._bytes != (ctypes.c_char * tensor.nbytes).from_address(tensor.data_ptr()):
             return False
         self._witness = witness_of(tensor)
         return True
+
+
+def _is_worth_sharing(tensor: Tensor) -> bool:
+    plain = type(tensor) is Tensor and tensor.is_cpu and tensor.is_contiguous()
+    return (
+        plain and tensor.numel() >= _LARGE and not (tensor.is_inference() or tensor.requires_grad)
+    )
 
 
 def witness_of(tensor: Tensor) -> Tensor | None:

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torchmem import _checks
+from torchmem._tensors import distinct, uniform
+from torchmem.circuit import pairs
 from torchmem.circuit.crossbar import Crossbar
 from torchmem.circuit.imperfections import Imperfections
 from torchmem.circuit.tiles import Tiling
@@ -57,7 +59,6 @@ class CrossbarBuffers(checkpoint.Checkpointed):
     variation: Tensor | None
     stuck: Tensor | None
     age: Tensor | None
-    target: Tensor | None
     faults: Tensor | None
     threshold_variation: Tensor | None
     digital_bias: Tensor | None
@@ -88,10 +89,17 @@ class CrossbarBuffers(checkpoint.Checkpointed):
         self.register_buffer("flux", torch.zeros(shape, device=device, dtype=stored))
         self.register_buffer("switches", torch.ones(shape, device=device, dtype=torch.bool))
         self.register_buffer("gain", torch.ones((), device=device, dtype=stored))
-        for name in _OPTIONAL:
-            self.register_buffer(name, None)
+        self._buffers.update(dict.fromkeys(_OPTIONAL))
         # Follows .half() where the flux does not, and so remembers the dtype of the model around.
         self.register_buffer("_like", torch.empty(0, device=device, dtype=dtype), persistent=False)
+
+    @property
+    def target(self) -> Tensor | None:
+        """Where one memristor of each pair is at 0, only their differences are kept."""
+        kept = self._buffers["target"]
+        return (
+            kept if kept is None or kept.shape == self.flux.shape else pairs.from_difference(kept)
+        )
 
     @property
     def imperfections(self) -> Imperfections | None:
@@ -180,16 +188,17 @@ class CrossbarBuffers(checkpoint.Checkpointed):
         checked_memristor(self.memristor)
         for name, values in self._state().items():
             if (
-                name not in ("gain", "digital_bias", *ENCODING_BUFFERS)
+                name not in ("gain", "digital_bias", "target", *ENCODING_BUFFERS)
                 and (shape := tuple(values.shape)) != self._shape()
             ):
                 raise ValueError(f"{name} of {where} must have shape {self._shape()}, got {shape}")
-            _checks.finite(f"the {name} of {where}", values)
+            _checks.finite(f"the {name} of {where}", distinct(values))
         kind_of(self.memristor).check_state(self.flux, where)
 
     def _state(self) -> dict[str, Tensor]:
         names = (*STATE, *ENCODING_BUFFERS) if self._hardware.choice else STATE
-        return {name: values for name in names if (values := getattr(self, name)) is not None}
+        held = self._tensors()
+        return {name: values for name in names if (values := held.get(name)) is not None}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> CrossbarBuffers:
         """Follow ``.to()`` and its kin, but never below float32: that would lose the weights."""
@@ -201,6 +210,31 @@ class CrossbarBuffers(checkpoint.Checkpointed):
                 setattr(self, name, new if new.dtype == old.dtype else old.to(new.device))
         self._cached = None
         return self
+
+    def _compact(self) -> None:
+        """Keep no number for each cell of a drawn chip that need not be kept."""
+        if self._hardware.statistics is None:
+            return
+        for name in ("age", "faults"):
+            if (values := self._buffers[name]) is not None and distinct(values) is values:
+                low, high = torch.aminmax(values)
+                self._buffers[name] = (
+                    uniform(low.item(), values, values.dtype) if low == high else values
+                )
+        target = self._buffers["target"]
+        whole = target is not None and self.differential and target.shape == self.flux.shape
+        if target is not None and whole and not pairs.by_side(target, 2).amin(0).any():
+            self._buffers["target"] = pairs.difference(target, 2)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name in ("target", "age", "faults"):
+            if (values := getattr(self, name)) is not None:
+                destination[prefix + name] = values.contiguous()
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *args)
+        self._compact()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmem import _checks
+from torchmem._tensors import uniform
 from torchmem.circuit.crossbar import Defects
 from torchmem.circuit.imperfections import IDEAL, Imperfections
 from torchmem.circuit.instrument import Instrument
@@ -96,7 +97,7 @@ class Hardware:
     def draw(self, flux: Tensor) -> dict[str, Tensor | None]:
         """A new chip's buffers, but ``target``. Drawn on the CPU, to be the same on any device."""
         flaws, buffers = self.flaws, dict.fromkeys(CHIP_BUFFERS)
-        blank = torch.zeros(flux.shape, dtype=torch.float32, device="cpu")
+        blank = torch.empty(flux.shape, dtype=torch.float32, device="cpu")
         for name in ("variation", "threshold_variation"):
             if spread := getattr(flaws, name):
                 buffers[name] = (spread * self.noise(name).normal(blank)).exp().to(flux)
@@ -105,7 +106,7 @@ class Hardware:
             stuck = (chance < flaws.stuck_on).int() - (chance >= 1 - flaws.stuck_off).int()
             buffers["stuck"] = stuck.to(flux.device, torch.int8)
         if flaws.drift or self.statistics is not None:
-            buffers["age"] = torch.zeros_like(flux, dtype=CHIP_BUFFERS["age"])
+            buffers["age"] = uniform(0.0, flux, torch.float64)
         return buffers
 
     def dac(self) -> Converter | None:
