@@ -35,9 +35,10 @@ class _Bar:
 
     def rename(self, label: str | None) -> None:
         """After the part that is being done. A silent bar stays so."""
-        self._label = self._label and (label or self._label)
-        if self._shown is not None:
-            self._shown.desc = self._label
+        if self._label and label:
+            self._label = label
+            if self._shown is not None:
+                self._shown.desc = label
 
     def close(self) -> None:
         if self._shown is not None:

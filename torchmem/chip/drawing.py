@@ -6,6 +6,7 @@ ageing are the same as one, and a checkpoint needs nothing more.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache
 
 import torch
@@ -31,13 +32,14 @@ def _draw(handle: Handle, targets: Tensor, writes: int, age: float) -> None:
         blank = torch.empty(targets.numel(), dtype=torch.float32, device="cpu")
         return blank.normal_(generator=stream.generator(blank.device)).to(targets.device)
 
+    def numbers_of(part: slice) -> Callable[[str], Tensor]:
+        return lambda purpose: numbers(purpose)[part].double()
+
     aims, flux = targets.flatten(), layer.flux.new_empty(targets.numel())
     for start in range(0, len(aims), _BLOCK):
         part = slice(start, start + _BLOCK)
         own = aims[part].to(flux.dtype).double()
-        found = drawn(
-            hardware.statistics, own, age, lambda purpose, at=part: numbers(purpose)[at].double()
-        )  # type: ignore[misc]
+        found = drawn(hardware.statistics, own, age, numbers_of(part))
         flux[part] = flux_at(layer.memristor, found)
     handle.store(flux.view(targets.shape))
     layer.age = uniform(age, targets, torch.float64)

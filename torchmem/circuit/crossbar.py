@@ -227,11 +227,11 @@ class Crossbar:
         matrix = self.flux.new_empty(self.outputs, self.flux.shape[1], dtype=dtype)
         for start in range(0, self.outputs, step := max(1, _BLOCK // 2 // matrix.shape[1])):
             rows = slice(start, start + step)
-            part = self._part(
-                lambda v, rows=rows: pairs.by_side(v, self.sides)[:, rows].flatten(0, 1)
-            )  # type: ignore[misc]
-            matrix[rows] = combine(part.conducting())
+            matrix[rows] = combine(self._of_outputs(rows).conducting())
         return self.split(matrix, dtype)
+
+    def _of_outputs(self, rows: slice) -> Crossbar:
+        return self._part(lambda values: pairs.by_side(values, self.sides)[:, rows].flatten(0, 1))
 
     def moved_to(self, flux: Tensor, cells: Tensor) -> Crossbar:
         """With this ``flux``, which differs at the flat indices ``cells`` alone.

@@ -253,7 +253,7 @@ def _fabricate(
         assert handle.origin is not None
         options = by_name[handle.origin.layer]
         if options.imperfections or options.statistics:
-            fabricate(handle, options.imperfections or IDEAL, seed, number)
+            fabricate(handle, options.imperfections or IDEAL, seed, number, blank=True)
         elif handle.kind.holds or whole_pulses:  # its pulses may be random on an ideal chip too
             handle.refit(seed=seed, number=number)
     couple(net, by_name)

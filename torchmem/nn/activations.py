@@ -70,7 +70,7 @@ _SURE = (
     *(nn.Identity, nn.Tanh, nn.Softsign, nn.Sigmoid, nn.ReLU, nn.ReLU6, nn.LeakyReLU, nn.GELU),
     *(nn.SiLU, nn.ELU, nn.SELU, nn.CELU, nn.Mish, nn.Hardtanh, nn.Hardswish, ScaledSigmoid),
 )
-_faults: WeakKeyDictionary[nn.Module, str | None] = WeakKeyDictionary()
+_verdicts: WeakKeyDictionary[nn.Module, str | None] = WeakKeyDictionary()
 
 
 def is_inert(module: nn.Module) -> bool:
@@ -84,10 +84,10 @@ def neuron_fault(module: nn.Module) -> str | None:
         return None
     if any(tensor.numel() > 1 for tensor in chain(module.parameters(), module.buffers())):
         return "it has weights that differ from neuron to neuron"
-    if module not in _faults:
+    if module not in _verdicts:
         with torch.inference_mode(False), torch.autocast("cpu", enabled=False):
-            _faults[module] = fault_of(module) or ("it has a jump" if has_jumps(module) else None)
-    return _faults[module]
+            _verdicts[module] = fault_of(module) or ("it has a jump" if has_jumps(module) else None)
+    return _verdicts[module]
 
 
 def checked_activation(activation: nn.Module | None) -> nn.Module:

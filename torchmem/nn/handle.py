@@ -268,7 +268,9 @@ class Handle:
         """Change the targets at these flat indices, or all, if it keeps any."""
         if (kept := self.layer.target) is not None:
             changed = snapshot.private_copy(targets.to(kept) if cells is None else kept)
-            self.layer.target = changed if cells is None else changed.put_(cells, targets.to(kept))
+            self.layer._buffers["target"] = (
+                changed if cells is None else changed.put_(cells, targets.to(kept))
+            )
 
     def remember(
         self, targets: Tensor | None, faults: Tensor | None = None, last: LastWrite | None = None
@@ -278,7 +280,7 @@ class Handle:
         layer._last_write = last
         if layer.imperfections is not None and targets is not None:
             with torch.inference_mode(False):
-                layer.target = targets.detach().to(self.dtype, copy=True).contiguous()
+                layer._buffers["target"] = targets.detach().to(self.dtype, copy=True).contiguous()
             layer.faults = None if faults is None else snapshot.private_copy(faults)
         elif faults is not None:
             layer.faults = snapshot.private_copy(faults) if faults.any() else None
