@@ -113,6 +113,7 @@ class PulsedMemristor(SwitchingMemristor):
         conductance_range: tuple[float, float] | None = None,
         layout: str | None = None,
         decimal: str | None = None,
+        sheet: str | None = None,
         pulse_voltages: float | tuple[float, float] = (-2.0, 2.0),
         pulse_widths: float | tuple[float, float] = 1e-6,
         thresholds: float | tuple[float, float] | None = None,
@@ -121,10 +122,12 @@ class PulsedMemristor(SwitchingMemristor):
     ) -> PulsedMemristor:
         """Read a file for each branch, or one file that holds both.
 
-        The keywords up to ``decimal`` are those of ``TabulatedMemristor.from_csv``, and apply to
+        The keywords up to ``sheet`` are those of ``TabulatedMemristor.from_csv``, and apply to
         both files. docs/measurements.md has the details.
         """
-        how = Reading(columns, quantity, unit, measured_at, conductance_range, layout, decimal)
+        how = Reading(
+            columns, quantity, unit, measured_at, conductance_range, layout, decimal, sheet
+        )
         paths = [potentiation] if depression is None else [potentiation, depression]
         for name, path in zip(_BRANCHES, paths, strict=False):
             if not isinstance(path, str | bytes | PathLike):  # open would take 1 for a descriptor
@@ -268,7 +271,10 @@ def _runs(name: str, trains: Any) -> list[Run]:
 def _fitted(name: str, runs: list[Run]) -> Branch:
     trains, branch = trains_of(runs), _BRANCHES[name]
     if wrong := [train for train in trains if train.direction != DIRECTIONS[branch]]:
-        raise ValueError(f"every train of {name} must be {branch}, but {described(wrong)}")
+        raise ValueError(
+            f"every train of {name} must be {branch}, but {described(wrong)}. Give potentiation "
+            "first, and each train in the order of its pulses: reverse one that is listed backwards"
+        )
     for train in (each.part(slice(None, None, each.direction)) for each in trains):
         if (at := stray_point(train.values)) is not None:
             place = f"in {name}, {train.place(at)}"

@@ -98,10 +98,11 @@ class TabulatedMemristor(Memristor):
         branch: str | None = None,
         layout: str | None = None,
         decimal: str | None = None,
+        sheet: str | None = None,
         read_voltage: float = 0.2,
         write_voltage: float = 1.0,
     ) -> TabulatedMemristor:
-        """Fit one law to all the trains in a text file of at most 10 MB.
+        """Fit one law to all the trains in a text, .xlsx or .mat file of at most 10 MB.
 
         What the file leaves open is an error that names the keyword to pass. Without a pulse or
         flux column, each value is one pulse. docs/measurements.md has the details.
@@ -117,9 +118,12 @@ class TabulatedMemristor(Memristor):
             branch: ``"rising"`` or ``"falling"``, for a file that holds both.
             layout: ``"rows"`` or ``"columns"``: what a train is in the file.
             decimal: ``"."`` or ``","``.
+            sheet: The name of a workbook's sheet, or of a MATLAB file's variable.
         """
         with naming(path):
-            how = Reading(columns, quantity, unit, measured_at, conductance_range, layout, decimal)
+            how = Reading(
+                columns, quantity, unit, measured_at, conductance_range, layout, decimal, sheet
+            )
             runs, by_flux = read_runs(path, how, by_pulse=flux_per_pulse is not None)
             runs = stretched(runs, conductance_range)
             axis, values = one_branch(runs, branch)

@@ -4,11 +4,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from torchmem import _checks
+from torchmem.memristors.measured.choice import Reading
+from torchmem.memristors.measured.conditions import Path, read_sweep
+from torchmem.memristors.measured.loops import THICKNESS, LoopFit, fit_loop
+from torchmem.memristors.measured.text import naming
 from torchmem.memristors.parameters import changed_fields, set_number
 from torchmem.memristors.switching import SwitchingMemristor, overrides
 
@@ -32,6 +37,7 @@ class VTEAMMemristor(SwitchingMemristor):
         k_on, k_off: In m/s: negative, and positive.
         thickness: D, in m.
         resistance: Whether that is ``"linear"`` or ``"exponential"`` in w.
+        fit: Of a device from ``from_sweep`` or ``from_csv``: the residual, and what the data fixed.
     """
 
     r_on: float = 100.0
@@ -42,8 +48,9 @@ class VTEAMMemristor(SwitchingMemristor):
     k_off: float = 4.03e-8
     alpha_on: float = 3.0
     alpha_off: float = 1.0
-    thickness: float = 10e-9
+    thickness: float = THICKNESS
     resistance: str = "linear"
+    fit: ClassVar[LoopFit | None] = None
 
     def __post_init__(self) -> None:
         for name in ("r_on", "r_off", "v_off", "k_off", "alpha_on", "alpha_off", "thickness"):
@@ -55,6 +62,44 @@ class VTEAMMemristor(SwitchingMemristor):
             raise ValueError(f"r_on must be below r_off, got {self.r_on:g} and {self.r_off:g}")
         object.__setattr__(self, "bounds", (1 / self.r_off, 1 / self.r_on))
         object.__setattr__(self, "thresholds", (-self.v_off, -self.v_on))
+
+    @classmethod
+    def from_sweep(
+        cls, voltages: Any, currents: Any, times: Any = None, *, current_limit: float | None = None
+    ) -> VTEAMMemristor:
+        """Fit one or more cycles of a bipolar I–V loop, in V, A and s and in the order measured.
+
+        Either polarity may be the one that raises the conductance. Without times the speeds are
+        made up. Points at the ``current_limit`` are left out; a flat top is found without it.
+        """
+        limit = _checks.optional_positive("current_limit", current_limit)
+        parameters, fit = fit_loop(voltages, currents, times, limit)
+        law = cls(**parameters)
+        object.__setattr__(law, "fit", fit)
+        if times is None or any(name[0] in "rv" for name in fit.open):
+            made_up = "; without times, the speeds are made up" * (times is None)
+            _checks.warn(f"the sweep does not fix {', '.join(fit.open)}{made_up}")
+        return law
+
+    @classmethod
+    def from_csv(
+        cls,
+        path: Path,
+        *,
+        columns: Any = None,
+        unit: str | None = None,
+        current_limit: float | None = None,
+        decimal: str | None = None,
+        sheet: str | None = None,
+    ) -> VTEAMMemristor:
+        """``from_sweep`` for a text, .xlsx or .mat file.
+
+        Without a header, pass ``columns={"time": 0, "voltage": 1, "current": 2}`` or the like.
+        ``unit`` is that of the currents. The rest is as in ``TabulatedMemristor.from_csv``.
+        """
+        with naming(path):
+            how = Reading(columns, "current", unit, None, None, None, decimal, sheet)
+            return cls.from_sweep(*read_sweep(path, how), current_limit=current_limit)
 
     def memductance(self, state: Tensor) -> Tensor:
         if self.resistance == "linear":

@@ -5,6 +5,7 @@ import ast
 import numpy as np
 import pytest
 
+import torchmem as tm
 from tests.memristors.measured.files import as_columns, read
 
 N = np.arange(1.0, 41)
@@ -57,3 +58,47 @@ def test_a_doubt_warns_until_the_roles_are_given(columns, keywords, kind, tmp_pa
 def test_the_voltages_of_pulses_and_reads_are_no_sweep(text, tmp_path):
     (tmp_path / "a.csv").write_text(text)
     assert len(read(tmp_path / "a.csv", measured_at=1)[0][1]) == 40
+
+
+@pytest.mark.parametrize(
+    ("reader", "text", "right"),
+    [
+        (read, as_columns([VOLTS, VOLTS / 1e4], ["V", "I"]), "VTEAMMemristor"),
+        (read, as_columns(LOG, ["time", "G"]), "Statistics"),
+        (read, as_columns([CYCLE, CYCLE], ["target", "G"]), "Statistics"),
+        (read, as_columns([N / 7, VOLTS, CYCLE]), "VTEAMMemristor"),
+        (tm.VTEAMMemristor.from_csv, as_columns([N, CYCLE], ["pulse", "I"]), "PulsedMemristor"),
+        (tm.Statistics.from_csv, as_columns([N, CYCLE], ["pulse", "G"]), "PulsedMemristor"),
+        (tm.Statistics.from_csv, as_columns([N, VOLTS, CYCLE], ["t", "V", "I"]), "VTEAMMemristor"),
+    ],
+)
+def test_a_file_is_sent_to_its_reader(reader, text, right, tmp_path):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(ValueError, match=f"{right}.from_csv"):
+        reader(tmp_path / "a.csv")
+
+
+ROW = ",".join(f"{value:.6e}" for value in CYCLE)
+
+
+@pytest.mark.parametrize(
+    ("text", "keywords"),
+    [
+        (f"Gprog,{ROW}\nGerase,{ROW}\n", {"unit": "S"}),
+        (f"cell7,w=1e-6,set,{ROW}\ncell7,w=2e-6,reset,{ROW}\n", {"unit": "S"}),
+        (as_columns([np.where(N > 20, -1.5, 2), CYCLE], ["pulse_v", "G"]), {}),
+        (as_columns([N, CYCLE], ["pulse (th)", "G"]), {}),
+    ],
+)
+def test_labels_and_other_columns_do_not_block_a_file(text, keywords, tmp_path):
+    (tmp_path / "a.csv").write_text(text)
+    for _, values in read(tmp_path / "a.csv", **keywords):
+        np.testing.assert_allclose(values, CYCLE, rtol=1e-6)
+
+
+def test_a_stray_cell_is_passed_over_once_the_columns_are_chosen(tmp_path):
+    (tmp_path / "a.csv").write_text(as_columns([N, CYCLE], ["pulse", "G"]).rstrip() + ",0.5")
+    with pytest.raises(ValueError, match=r"line 41 has 3 values.*columns="):
+        read(tmp_path / "a.csv")
+    with pytest.warns(UserWarning, match="line 41.*passed over"):
+        assert read(tmp_path / "a.csv", columns="G")[0][1] == pytest.approx(CYCLE, rel=1e-6)

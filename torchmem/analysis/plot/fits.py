@@ -8,7 +8,10 @@ import numpy as np
 import torch
 
 from torchmem.analysis.plot.axes import MOST_POINTS, as_array, axes_for, legend_beside, prefixed
-from torchmem.memristors import Memristor
+from torchmem.circuit.statistics import Statistics, drawn
+from torchmem.memristors import Memristor, VTEAMMemristor
+from torchmem.memristors.measured.loops import LoopFit
+from torchmem.memristors.measured.retention import Readings
 from torchmem.memristors.pulsed import PulsedMemristor
 from torchmem.memristors.tabulated import TabulatedMemristor
 
@@ -16,15 +19,19 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def fit(law: Memristor, ax: Axes | None = None) -> Axes:
-    """A ``TabulatedMemristor`` or a ``PulsedMemristor`` over its measured points.
+def fit(law: Memristor | Statistics, ax: Axes | None = None) -> Axes:
+    """A device or a ``Statistics`` over the measurements that it was fitted to.
 
-    The law's bounds, where stuck cells sit, and the range that holds weights are marked.
+    For pulse trains the bounds, where stuck cells sit, and the range that holds weights are marked.
     """
+    if isinstance(law, Statistics) and law.readings:
+        return _levels(law, law.readings, ax)
+    if isinstance(law, VTEAMMemristor) and law.fit:
+        return _loop(law, law.fit, ax)
     if not isinstance(law, TabulatedMemristor | PulsedMemristor):
         raise TypeError(
-            f"law must be a TabulatedMemristor or a PulsedMemristor, got {law!r}; for a law that "
-            "is not fitted to measurements, use plot.memductance_curve"
+            f"{law!r} does not hold measurements that it was fitted to; for any law, there is "
+            "plot.memductance_curve"
         )
     (low, high), working = law.bounds, law.working_range
     scale, unit = prefixed(high, "S")
@@ -70,6 +77,53 @@ def _branches(law: PulsedMemristor, ax: Axes | None, scale: float, unit: str) ->
         start += np.ptp(pulses)
         shares.append(f"{branch.residual / np.ptp(values):.1%}")
     ax.set_title(f"residuals {' and '.join(shares)} of the range")
+    return ax
+
+
+def _loop(law: VTEAMMemristor, fit: LoopFit, ax: Axes | None) -> Axes:
+    scale, unit = prefixed(np.abs(fit.currents).max(), "A")
+    ax = axes_for(ax, "voltage (V)", f"current ({unit})")
+    for shown, colour, label in (
+        (~fit.limited, "C0", "measured"),
+        (fit.limited, "0.6", "at the limit"),
+    ):
+        if shown.any():
+            _dots(ax, fit.voltages[shown], scale * fit.currents[shown], colour, label)
+    ax.plot(fit.voltages, scale * np.where(fit.limited, np.nan, fit.fitted), "C1", label="fit")
+    for threshold, name in zip(law.thresholds, ("thresholds", None), strict=True):
+        ax.axvline(fit.polarity * threshold, color="0.4", linestyle=":", linewidth=1, label=name)
+    ax.set_title(f"residual {fit.residual:.1%} of the current")
+    legend_beside(ax)
+    return ax
+
+
+def _levels(statistics: Statistics, data: Readings, ax: Axes | None) -> Axes:
+    """Each mean and spread as a bar, over those of cells that are drawn from the fit."""
+    scale, unit = prefixed(data.targets[-1], "S")
+    one = len(data.targets) == 1
+    ages = np.unique(np.linspace(0, len(data.times) - 1, 400 if one else 4).round().astype(int))
+    targets, random = torch.from_numpy(data.targets).repeat(4000, 1), np.random.default_rng(0)
+
+    def normal(_: str) -> torch.Tensor:
+        return torch.from_numpy(random.normal(size=targets.shape))
+
+    cells = np.array([drawn(statistics, targets, age, normal).numpy() for age in data.times[ages]])
+    # Without the targets taken off, the spreads would be too small to see.
+    shown = scale * np.array([data.means[ages], data.spreads[ages], cells.mean(1), cells.std(1)])
+    if one:
+        ax = axes_for(ax, "age (s)", f"conductance ({unit})")
+        curves = [(data.times[ages], "measured", shown[..., 0])]
+    else:
+        ax = axes_for(ax, f"target ({unit})", f"conductance − target ({unit})")
+        shown[::2] -= scale * data.targets
+        labels = (f"{age:g} s" for age in data.times[ages])
+        curves = [(scale * data.targets, label, shown[:, at]) for at, label in enumerate(labels)]
+    for at, (x, label, (mean, spread, ours, width)) in enumerate(curves):
+        ax.errorbar(x, mean, spread, fmt=".", color=f"C{at}", elinewidth=1, label=label)
+        ax.plot(x, ours, color=f"C{at + one}", zorder=3)
+        ax.fill_between(x, ours - width, ours + width, color=f"C{at}", alpha=0.2, linewidth=0)
+    ax.set_title("mean ± spread: measured as bars, fitted as bands")
+    legend_beside(ax)
     return ax
 
 

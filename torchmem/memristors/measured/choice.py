@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -16,14 +17,18 @@ from torchmem.memristors.measured.columns import (
     MEASURED,
     UNITS,
     Column,
+    as_condition,
     bare,
-    condition_in,
     measured_in,
 )
 from torchmem.memristors.measured.runs import FEWEST_POINTS, Array
-from torchmem.memristors.measured.table import Table
+from torchmem.memristors.measured.table import Table, read_table
 
 _BY_ROLE = "columns={'pulse': …, 'conductance': …}, or 'flux', 'resistance' or 'current'"
+READERS = (
+    "Pulse trains are for PulsedMemristor.from_csv, I–V sweeps for VTEAMMemristor.from_csv, and "
+    "retention logs and written levels for Statistics.from_csv"
+)
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,7 @@ class Reading:
     conductance_range: Any = None
     layout: str | None = None
     decimal: str | None = None
+    sheet: str | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -69,6 +75,14 @@ class Reading:
         }
         return {who: what for who, what in claims.items() if what}
 
+    def table(self, path: str | PathLike[str]) -> Table:
+        table = read_table(path, self.decimal, self.layout, self.sheet)
+        if table.stray and self.columns is None:
+            raise ValueError(f"{table.stray}; if the last are strays, choose with columns=")
+        if table.stray:
+            _checks.warn(f"{path}: {table.stray}; the last are passed over")
+        return table
+
     @property
     def normalised(self) -> bool:
         return self.conductance_range is not None
@@ -85,7 +99,7 @@ class Choice:
     ``by_pulse`` picks the axis of a file that has both a flux and a pulse column.
     """
 
-    def __init__(self, table: Table, reading: Reading, by_pulse: bool) -> None:
+    def __init__(self, table: Table, reading: Reading, by_pulse: bool = True) -> None:
         self.table, self.reading, self.by_pulse = table, reading, by_pulse
 
     def pairs(self) -> list[tuple[Column | None, Column]]:
@@ -94,17 +108,26 @@ class Choice:
         if isinstance(wanted, Mapping):
             axes, measured = self._by_role(wanted)
         elif wanted is not None:
-            axes, measured = self._listed(self._find(wanted))
-        else:
-            measured = self._named() or self._unnamed()
+            axes, measured = self._listed(self.find(wanted))
+        elif measured := self.measured():
             axes = self._axes(measured)
+        else:
+            raise self.table.question(
+                f"no header names a {self.reading.stated or 'conductance, resistance or current'}; "
+                f"pass columns= with the number or name of each {self.table.kind} of measurements, "
+                f"and quantity= to say what they are. {READERS}"
+            )
         if len(axes) < 2:
             return [(axes[0] if axes else None, column) for column in measured]
         # A pair of columns for each train, as plotting programs keep them.
         left = [[axis for axis in axes if axis.position < c.position][-1:] for c in measured]
         if (len(measured) == 1 and wanted is None) or not all(left):
-            raise self._either(axes, f"the {axes[0].quantity} column", _BY_ROLE)
+            raise self.either(axes, f"the {axes[0].quantity} column", _BY_ROLE)
         return [(axis, column) for (axis,), column in zip(left, measured, strict=True)]
+
+    def measured(self) -> list[Column]:
+        """The columns of measurements, or none if the file does not tell them."""
+        return self._named() or self._unnamed()
 
     def left_out(self, pairs: list[tuple[Column | None, Column]]) -> list[Column]:
         """Beside several trains that were found by name, those that look like one more."""
@@ -121,7 +144,7 @@ class Choice:
             and self._overlap([column, measured[0]], 0.75)
         ]
 
-    def _find(self, wanted: Any) -> list[Column]:
+    def find(self, wanted: Any) -> list[Column]:
         several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
         found: list[Column] = []
         for key in wanted if several else [wanted]:
@@ -144,7 +167,7 @@ class Choice:
         measured: list[Column] = []
         for role, wanted in roles.items():
             _checks.one_of("a key of columns", role, (*AXES, *MEASURED))
-            for column in self._find(wanted):
+            for column in self.find(wanted):
                 # What follows a name that is not understood is no unit of a count.
                 unit = "" if role == "pulse" and column.quantity != role else column.unit
                 chosen = replace(column, quantity=role, unit=unit)
@@ -178,52 +201,55 @@ class Choice:
             # Trains differ in a number or a branch, and perhaps in their units.
             kinds = {(re.split(r"\W", c.stem)[0], bool(c.unit), c.has_known_unit) for c in found}
             if len(kinds) > 1:
-                raise self._either(found, f"the {quantity} column", "columns= with one or several")
+                raise self.either(found, f"the {quantity} column", "columns= with one or several")
             if found:
                 return found
         return []
 
     def _unnamed(self) -> list[Column]:
         """All columns of numbers, if they can only be trains of one device."""
-        numeric = [c for c in self.table.numeric if c.quantity not in AXES]
+        numeric = [c for c in self.table.numeric if c.quantity in (None, *MEASURED)]
         counters = [column for column in numeric if self._is_counter(column)]
         found = [c for c in numeric if c not in counters] if len(counters) == 1 else numeric
-        if len(found) == 1 or (
-            found and len({column.stem for column in found}) == 1 and self._overlap(found, 0.5)
-        ):
-            return found
-        raise self.table.question(
-            f"no header names a {self.reading.stated or 'conductance, resistance or current'}; "
-            f"pass columns= with the number or name of each {self.table.kind} of measurements, "
-            "and quantity= to say what they are"
-        )
+        alike = self.table.kind == "row" or len({column.stem for column in found}) == 1
+        return found if len(found) == 1 or (found and alike and self._overlap(found, 0.5)) else []
 
     def _axes(self, measured: list[Column]) -> list[Column]:
         taken = [column.position for column in measured]
         others = [column for column in self.table.columns if column.position not in taken]
+        # A name such as "pulse_v" is not that of a count.
+        others = [c for c in others if c.quantity != "pulse" or c.has_known_unit]
         for plain in (True, False):
             for quantity in AXES if self.by_pulse else reversed(AXES):
                 found = [c for c in others if c.quantity == quantity and (c.plain or not plain)]
                 if found:
                     return found
-        others = [c for c in self.table.numeric if c.position not in taken and c.quantity is None]
+        others = [
+            Column(c.position, c.name) if c.quantity else c
+            for c in self.table.numeric
+            if c.position not in taken and c.quantity in (None, "pulse")
+        ]
         counters = [column for column in others if self._is_counter(column)]
         for column in counters if len(counters) == 1 else []:
-            timed = condition_in(column) == "time" and self.reading.columns is None
+            timed = as_condition(column).quantity == "time" and self.reading.columns is None
             if np.diff(np.unique(self.table.roughly(column)))[0] == 1 and not timed:
                 return [replace(column, quantity="pulse", unit="")]
         # Were such a column the axis, counting rows would stretch or reverse the curve.
         if self.reading.columns is None:
             counters += [column for column in others if _is_monotone(self.table.roughly(column))]
         if counters:
-            log = "this seems to be a retention log, but " * (condition_in(counters[0]) == "time")
-            raise self.table.question(
-                f"{log}{self.table.kind} {counters[0].label} may count the pulses. If it does, "
-                f"pass {_BY_ROLE}; if each value is one pulse, leave 'pulse' out of that"
+            doubt = (
+                f"{self.table.kind} {counters[0].label} may count the pulses. If it does, pass "
+                f"{_BY_ROLE}; if each value is one pulse, leave 'pulse' out of that"
             )
+            if as_condition(counters[0]).quantity == "time":
+                doubt = f"this seems to be a retention log, for Statistics.from_csv; but {doubt}"
+            if self.reading.columns is None:
+                raise self.table.question(doubt)
+            _checks.warn(f"each value is taken as one pulse, but {doubt}")
         return []
 
-    def _either(self, columns: list[Column], role: str, remedy: str) -> ValueError:
+    def either(self, columns: list[Column], role: str, remedy: str) -> ValueError:
         listed = " and ".join(column.label for column in columns[:3])
         return self.table.question(f"{listed} could each be {role}; pass {remedy}")
 

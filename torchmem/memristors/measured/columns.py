@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
+from decimal import Decimal
 
 MEASURED = ("conductance", "resistance", "current")  # of several in a file, the first is taken
 AXES = ("pulse", "flux")
@@ -13,6 +14,8 @@ UNITS = {
     "current": "A, mA, µA, nA or pA",
     "flux": "V·s, mV·s, V·µs or Wb",
     "pulse": "none",
+    "voltage": "V or mV",
+    "time": "s, ms, µs, ns, min, h or d",
 }
 
 _UNIT_PATTERNS = {  # the group is the prefix
@@ -21,11 +24,14 @@ _UNIT_PATTERNS = {  # the group is the prefix
     "current": (r"(\w*?)(?:a|amps?|amperes?)",),
     "flux": (r"(\w*)(?:vs|wb|webers?|voltseconds?|vsec)", r"v(\w)s"),
     "pulse": (r"()(?:au|1|count)",),
+    "voltage": (r"(\w*?)(?:v|volts?)",),
+    "time": (r"(\w*?)(?:s|secs?|seconds?)",),
 }
 # Letter case is not trusted. No memristor has megasiemens or milliohms, which decides what M is.
 _SMALL = {"": 0, "m": -3, "milli": -3, "u": -6, "μ": -6, "micro": -6, "n": -9, "nano": -9}
 _SMALL |= {"p": -12, "pico": -12}
 _LARGE = {"": 0, "k": 3, "kilo": 3, "m": 6, "meg": 6, "mega": 6, "g": 9, "giga": 9}
+_SECONDS = {"min(?:s|utes?)?": 60, "h(?:rs?|ours?)?": 3600, "d(?:ays?)?": 86_400}
 
 _NAMES = {
     "conductance": r"conductance|memductance|cond|g|w",
@@ -36,9 +42,12 @@ _NAMES = {
 }
 _CONDITIONS = {
     "voltage": r"(?:applied |bias |sweep )?(?:voltage|volts?|bias|v|u)",
-    "time": r"(?:elapsed |retention )?(?:time|age|seconds|t(?= ?[(\[/]?m?s))",
+    "time": r"(?:elapsed |retention )?(?:time|age|seconds|t(?= ?[(\[/]?(?:m?s|min|h)))",
+    "target": r"(?:[gr] ?)?target(?: (?:conductance|resistance|g|r))?",
+    "level": r"(?:target )?(?:level|state)",
+    "cell": r"(?:cell|device|address)(?: (?:id|no|number|index))?(?=$)",
 }
-_REST = r" ?\d*(?: ?[(\[/ ].*)?"
+_AGE = r"(?:@|\bat|\bafter|\bt ?=)? ?(?<![\d.,^-])(\d+(?:\.\d+)?(?:e\d)?) ?(m?s|%s)\b"
 _ADJECTIVES = r"(?:(?:mean|average|avg|measured|device|read|cumulative|total|applied) )*"
 _OTHER_QUANTITY = r"\b(width|length|duration|amplitude|voltage|time|std|sd|error|err|per|step)\b"
 
@@ -77,7 +86,7 @@ class Column:
 
     @property
     def has_known_unit(self) -> bool:
-        return self.quantity is not None and exponent(self.quantity, self.unit) is not None
+        return self.quantity is not None and in_si(self.quantity, self.unit) is not None
 
 
 def column_named(name: str, position: int) -> Column:
@@ -121,10 +130,22 @@ def volts_in(name: str) -> float | None:
     return float(match[1].replace(",", ".")) / (1000 if match[2] else 1) if match else None
 
 
-def condition_in(column: Column) -> str | None:
-    """Whether its name is that of a ``"voltage"`` or of a ``"time"``."""
+def as_condition(column: Column) -> Column:
+    """The column as a voltage, time, target, level or cell, if its name is that of one."""
+    text = "time" if column.name == "t" else _words(column.name)
+    for quantity, name in _CONDITIONS.items():
+        if match := re.fullmatch(rf"(?:{name}) ?\d*( ?[(\[/ ].*)?", text):
+            return replace(column, quantity=quantity, unit=bare(match[1] or ""))
+    return column
+
+
+def without_age(column: Column) -> tuple[Column, float | None]:
+    """What a name such as "G after 2 h (µS)" says of the readings, and its age in seconds."""
     text = _words(column.name)
-    return next((q for q, name in _CONDITIONS.items() if re.fullmatch(name + _REST, text)), None)
+    if not (match := re.search(_AGE % "|".join(_SECONDS), text)):
+        return column, None
+    rest = column_named(text.replace(match[0], " ").replace("( )", ""), column.position)
+    return replace(rest, name=column.name), float(match[1]) * float(in_si("time", match[2]) or 1)
 
 
 def read_voltage_unit(name: str) -> float | None:
@@ -150,17 +171,20 @@ def bare(unit: str) -> str:
     return re.sub(r"^in |[\s()\[\]/*·⋅×.,#_-]", "", unit.strip().casefold())
 
 
-def exponent(quantity: str, unit: str) -> int | None:
-    """The power of ten that turns a bare unit into SI, or None if the quantity has no such unit."""
+def in_si(quantity: str, unit: str) -> Decimal | None:
+    """What a bare unit is in SI, or None if the quantity has no such unit."""
     if not unit:
-        return 0
+        return Decimal(1)
+    for name, seconds in _SECONDS.items():
+        if quantity == "time" and re.fullmatch(name, unit):
+            return Decimal(seconds)
     prefixes = _LARGE if quantity == "resistance" else _SMALL
     for pattern in _UNIT_PATTERNS[quantity]:
         if (match := re.fullmatch(pattern, unit)) and match[1] in prefixes:
-            return prefixes[match[1]]
+            return Decimal(10) ** prefixes[match[1]]
     return None
 
 
 def measured_in(unit: str) -> str | None:
     """The measured quantity that has this bare unit."""
-    return next((q for q in MEASURED if unit and exponent(q, unit) is not None), None)
+    return next((q for q in MEASURED if unit and in_si(q, unit) is not None), None)

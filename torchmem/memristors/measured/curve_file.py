@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from itertools import islice
 from os import PathLike
 
 import numpy as np
@@ -16,7 +16,7 @@ from torchmem.memristors.measured.columns import (
     UNITS,
     Column,
     bare,
-    exponent,
+    in_si,
     measured_in,
     read_voltage_unit,
     volts_in,
@@ -24,7 +24,7 @@ from torchmem.memristors.measured.columns import (
 )
 from torchmem.memristors.measured.other_files import check_pulse_trains
 from torchmem.memristors.measured.runs import Array, Run
-from torchmem.memristors.measured.table import Table, read_table
+from torchmem.memristors.measured.table import Table
 from torchmem.memristors.measured.text import Cell, is_gap, is_number, parse_numbers
 
 # In S. Conductances may be in the paper's own unit, which reaches 3.6; the others may not.
@@ -33,60 +33,81 @@ _SI = {"conductance": "siemens", "resistance": "ohms", "current": "amperes"}
 _OVERFLOW = 9e37  # instruments that speak SCPI send 9.9e37 for a value out of range
 _NORMALISED = "conductance_range=(lowest, highest), in S, if they are normalised"
 
+Block = tuple[list[Column], list[tuple[Cell, ...]]]
+"""Some columns, and their rows."""
+
 
 @dataclass(frozen=True)
-class _Series:
-    """The cells of one run. Without an axis, each is one pulse."""
+class Series:
+    """A column of measurements in SI, and by their quantity the columns that go with it."""
 
-    axis: Column | None
     column: Column
-    counts: list[Cell]
-    cells: list[Cell]
+    run: Run
+    beside: dict[str, Array]
 
 
 def read_runs(
     path: str | PathLike[str], reading: Reading, by_pulse: bool
 ) -> tuple[list[Run], bool]:
     """The runs, and whether their axes are fluxes. ``by_pulse`` decides if the file has both."""
-    table = read_table(path, reading.decimal, reading.layout)
+    table = reading.table(path)
     choice = Choice(table, reading, by_pulse)
     pairs = choice.pairs()
     check_pulse_trains(path, table, pairs, reading)
-    ragged = len(pairs) > 1 or reading.columns is not None or table.kind == "row"
-    found = [_series(table, axis, column, ragged) for axis, column in pairs]
-    _check_alignment(table, found)
-    cells = [cell for series in found for cell in series.counts + series.cells]
-    numbers = iter(parse_numbers(cells, reading.decimal, table.delimiter))
+    found = read_series(table, [[c for c in pair if c] for pair in pairs], reading)
+    runs = as_conductances(path, table, found, reading)
+    for column in choice.left_out(pairs)[:1]:
+        _checks.warn(
+            f"{path}: the {table.kind} {column.label} looks like a train, but its name does not "
+            f"say so, and it is left out; pass columns= with the {table.kind}s to read"
+        )
+    return runs, any("flux" in series.beside for series in found)
 
-    runs, doubts = [], []
-    for series in found:
-        counts, values = (list(islice(numbers, len(c))) for c in (series.counts, series.cells))
-        column = _settled(table, series.column, reading)
+
+def read_series(table: Table, groups: list[list[Column]], reading: Reading) -> list[Series]:
+    """The measurements come last in each group. Without any other column, each is one pulse."""
+    ragged = len(groups) > 1 or reading.columns is not None or table.kind == "row"
+    blocks = [_block(table, group, ragged) for group in groups]
+    _check_alignment(table, blocks)
+    cells = [cell for _, rows in blocks for row in rows for cell in row]
+    numbers = iter(parse_numbers(cells, reading.decimal, table.delimiter))
+    found = []
+    for (*others, column), rows in blocks:
+        *beside, values = zip(*([next(numbers) for _ in row] for row in rows), strict=True)
+        column = _settled(table, column, reading)
+        named = {str(c.quantity): _in_si(table, c, v) for c, v in zip(others, beside, strict=True)}
         run = Run(
-            _in_si(table, series.axis, counts) if series.axis else np.arange(float(len(values))),
+            next(iter(named.values()), np.arange(float(len(rows)))),
             _in_si(table, column, values),
-            np.array([line for line, _ in series.cells]),
+            np.array([row[0][0] for row in rows]),
             "line",
-            f"column {column.label}" if len(found) > 1 else "",
+            f"column {column.label}" if len(blocks) > 1 else "",
         )
         if table.kind == "row":
-            name = f"line {series.cells[0][0]}"
-            run = replace(run, places=np.arange(1, len(values) + 1), counted="value", name=name)
-        runs.append(replace(run, values=_conductances(table, run, column, reading)))
-        doubts += _doubts(column, run.values, runs[-1].values, reading)
-    unread = [
-        f"the {table.kind} {column.label} looks like a train, but its name does not say so, and it "
-        f"is left out; pass columns= with the {table.kind}s to read"
-        for column in choice.left_out(pairs)
-    ]
-    for doubt in doubts[:1] + unread[:1] + _other_voltages(table, found, reading)[:1]:
+            name = f"line {run.places[0]}"
+            run = replace(run, places=np.arange(1, len(rows) + 1), counted="value", name=name)
+        for each in (run.values, *named.values()):
+            _forbid(
+                run, each, np.abs(each) > _OVERFLOW, "an instrument's overflow value; remove it"
+            )
+        found.append(Series(column, run, named))
+    return found
+
+
+def as_conductances(
+    path: object, table: Table, found: list[Series], reading: Reading, zero: bool = False
+) -> list[Run]:
+    """``zero`` allows cells that do not conduct."""
+    runs = [replace(s.run, values=_conductances(table, s, reading, zero)) for s in found]
+    doubts = [d for s, run in zip(found, runs, strict=True) for d in _doubts(s, run, reading)]
+    for doubt in doubts[:1] + _other_voltages(table, found, reading)[:1]:
         _checks.warn(f"{path}: {doubt}")
-    return runs, any(s.axis and s.axis.quantity == "flux" for s in found)
+    return runs
 
 
-def _series(table: Table, axis: Column | None, column: Column, ragged: bool) -> _Series:
+def _block(table: Table, chosen: list[Column], ragged: bool) -> Block:
     """``ragged`` lets the measurements start after their axis does, and end before it."""
-    chosen = [axis, column] if axis else [column]
+    column, axis = chosen[-1], len(chosen) > 1
     rows = list(zip(*(table.cells[each.position] for each in chosen), strict=True))
     numeric = [at for at, row in enumerate(rows) if any(is_number(text) for _, text in row)]
     if not numeric:
@@ -110,8 +131,7 @@ def _series(table: Table, axis: Column | None, column: Column, ragged: bool) -> 
             if not is_number(text):
                 fault = f"{text!r} is not a number" if text else "the value is missing"
                 raise ValueError(f"line {line}, {table.kind} {each.label}: {fault}")
-    counts = [row[0] for row in rows] if axis else []
-    return _Series(chosen[0] if axis else None, chosen[-1], counts, [row[-1] for row in rows])
+    return chosen, rows
 
 
 def _first_row_of_numbers(table: Table) -> int:
@@ -128,19 +148,20 @@ def _end_of_values(table: Table, rows: list[tuple[Cell, ...]], end: int) -> int:
     return end
 
 
-def _check_alignment(table: Table, found: list[_Series]) -> None:
+def _check_alignment(table: Table, blocks: list[Block]) -> None:
     if table.kind == "row":
         return
-    lines = {line for series in found for line, _ in series.cells}
+    lines = {row[0][0] for _, rows in blocks for row in rows}
+    alone = len(blocks[0][0]) == 1
     # A name of two words moves those on its right, which only a plain header makes harmless.
-    plain = all(s.axis and s.column.plain and s.column.quantity == "conductance" for s in found)
+    plain = not alone and all(c[-1].plain and c[-1].quantity == "conductance" for c, _ in blocks)
     if table.delimiter == " " and not plain and not any(text for _, text in table.cells[-1]):
         raise table.question(
             "the header has more words than the rows have values; put names of several words in "
             "quotes, or separate by commas or tabs"
         )
     # Where spaces separate, a gap moves the values on its right into the wrong columns.
-    if table.delimiter == " " and (len(found) > 1 or not found[0].axis):
+    if table.delimiter == " " and (len(blocks) > 1 or alone):
         first = next(at for at, (line, _) in enumerate(table.cells[0]) if line in lines)
         last = [cells for cells in table.cells if is_number(cells[first][1])][-1]
         if short := [line for line, text in last if line in lines and not text]:
@@ -151,7 +172,7 @@ def _check_alignment(table: Table, found: list[_Series]) -> None:
     # Without an axis, nothing else keeps a row of totals from being taken for one more pulse.
     words = [(line, t) for line, t in table.cells[0] if line in lines and not is_gap(t)]
     words = [(line, text) for line, text in words if not is_number(text)]
-    if not found[0].axis and 0 < 2 * len(words) < sum(is_number(t) for _, t in table.cells[0]):
+    if alone and 0 < 2 * len(words) < sum(is_number(t) for _, t in table.cells[0]):
         raise ValueError(f"line {words[0][0]}: {words[0][1]!r} is not a number")
 
 
@@ -159,6 +180,8 @@ def _settled(table: Table, column: Column, reading: Reading) -> Column:
     """The column with its quantity and unit, from the header and the keywords together."""
     where = f"{table.kind} {column.label}"
     quantity = column.quantity or reading.stated
+    if quantity is not None and quantity not in MEASURED:
+        raise table.question(f"{where} holds a {quantity}, and no measurements; choose another")
     if quantity is None:
         raise table.question(
             "no header names what the numbers are; pass quantity='conductance' or 'resistance' "
@@ -171,7 +194,7 @@ def _settled(table: Table, column: Column, reading: Reading) -> Column:
             f"out, or overrule the header with columns={{{reading.stated!r}: {column.position}}}"
         )
     unit, has_unit = bare(reading.unit or ""), measured_in(column.unit)
-    differs = unit and exponent(quantity, unit) != exponent(quantity, column.unit)
+    differs = unit and in_si(quantity, unit) != in_si(quantity, column.unit)
     if has_unit and (differs or reading.normalised):
         keyword = "conductance_range" if reading.normalised else f"unit={reading.unit!r}"
         raise table.question(f"the header gives {where} a unit that contradicts {keyword}")
@@ -180,26 +203,26 @@ def _settled(table: Table, column: Column, reading: Reading) -> Column:
     )
 
 
-def _in_si(table: Table, column: Column, values: list[Decimal]) -> Array:
+def _in_si(table: Table, column: Column, values: Iterable[Decimal]) -> Array:
     assert column.quantity is not None
-    if (power := exponent(column.quantity, column.unit)) is None:
+    if (factor := in_si(column.quantity, column.unit)) is None:
         remedy = f", in the header or as unit=; or pass {_NORMALISED}"
         raise table.question(
             f"the unit {column.unit!r} of the {table.kind} {column.label} is unknown; use "
             f"{UNITS[column.quantity]}{remedy * (column.quantity in MEASURED)}"
         )
-    return np.array([float(value.scaleb(power)) for value in values])
+    return np.array([float(value * factor) for value in values])
 
 
-def _conductances(table: Table, run: Run, column: Column, reading: Reading) -> Array:
-    values = run.values
+def _forbid(run: Run, values: Array, bad: np.ndarray, cause: str) -> None:
+    if bad.any():
+        at = int(bad.argmax())
+        raise ValueError(f"{run.place(at)} has {values[at]:g}, {cause}")
 
-    def forbid(bad: np.ndarray, cause: str) -> None:
-        if bad.any():
-            at = int(bad.argmax())
-            raise ValueError(f"{run.place(at)} has {values[at]:g}, {cause}")
 
-    forbid(np.abs(values) > _OVERFLOW, "an instrument's overflow value; remove it")
+def _conductances(table: Table, series: Series, reading: Reading, zero: bool) -> Array:
+    column, run, values = series.column, series.run, series.run.values
+    allowed = (values == 0) & (zero and column.quantity != "resistance")
     if reading.normalised:
         return values
     if column.quantity == "current":
@@ -208,16 +231,16 @@ def _conductances(table: Table, run: Run, column: Column, reading: Reading) -> A
                 f"{table.kind} {column.label} holds currents; pass measured_at= with the voltage "
                 "at which they were read"
             )
-        sign = np.sign(np.median(values))
-        forbid(values * sign <= 0, "but currents at one voltage must all have one sign")
+        wrong = (values * np.sign(values.sum() if zero else np.median(values)) <= 0) & ~allowed
+        _forbid(run, values, wrong, "but currents at one voltage must all have one sign")
         return np.abs(values / float(reading.measured_at))
-    forbid(
-        values <= 0, f"but a {column.quantity} must be positive (Assumption 2); pass {_NORMALISED}"
-    )
+    cause = f"but a {column.quantity} must be positive (Assumption 2)"
+    _forbid(run, values, (values <= 0) & ~allowed, cause + f"; pass {_NORMALISED}" * (not zero))
     return 1 / values if column.quantity == "resistance" else values
 
 
-def _doubts(column: Column, values: Array, conductances: Array, reading: Reading) -> list[str]:
+def _doubts(series: Series, run: Run, reading: Reading) -> list[str]:
+    column, values, conductances = series.column, series.run.values, run.values
     assert column.quantity is not None
     at = int(conductances.argmax())
     if column.unit or reading.normalised or conductances[at] <= _IMPLAUSIBLE[column.quantity]:
@@ -228,7 +251,7 @@ def _doubts(column: Column, values: Array, conductances: Array, reading: Reading
     ]
 
 
-def _other_voltages(table: Table, found: list[_Series], reading: Reading) -> list[str]:
+def _other_voltages(table: Table, found: list[Series], reading: Reading) -> list[str]:
     """Where the file contradicts ``measured_at``. A name may also give the pulses' voltage."""
     if reading.measured_at is None:
         return []

@@ -9,8 +9,8 @@ import numpy as np
 from torchmem import _checks
 from torchmem.memristors.measured.branches import trend
 from torchmem.memristors.measured.choice import Reading
-from torchmem.memristors.measured.columns import Column, condition_in, volts_in
-from torchmem.memristors.measured.runs import FEWEST_POINTS, Array
+from torchmem.memristors.measured.columns import Column, as_condition, volts_in
+from torchmem.memristors.measured.runs import FEWEST_POINTS, Array, sweeps
 from torchmem.memristors.measured.table import Table
 
 Pairs = list[tuple[Column | None, Column]]
@@ -24,13 +24,18 @@ def check_pulse_trains(path: object, table: Table, pairs: Pairs, reading: Readin
         return
     others = [c for c in table.numeric if c.position not in taken and not c.quantity]
     swept = [c for c in others if _drives(c, table.roughly(c), values)]
+    levels = [c for c in table.numeric if as_condition(c).quantity == "target"]
     if swept and (column.quantity or reading.stated) in ("current", None):
         doubt = f"an I–V sweep, since the current follows the voltage in {swept[0].label}"
+        doubt += "; VTEAMMemristor.from_csv reads those"
+    elif levels and not axis and reading.columns is None:
+        doubt = f"cells written to {levels[0].label}; Statistics.from_csv reads those"
     elif volts := _amplitudes(table, pairs):
         doubt = f"trains under unlike pulses, of {volts} V; a device is fitted to those of one kind"
     certain = doubt and reading.columns is None
     if not doubt and axis and not axis.name and _drifts(table.roughly(axis), values):
         doubt = f"a retention log, since it falls as a small power of {table.kind} {axis.label}"
+        doubt += "; Statistics.from_csv reads those"
     roles = {axis.quantity: axis.position} if axis else {}
     roles[column.quantity or reading.stated or "current"] = column.position
     message = f"this seems to be {doubt}. For readings after equal pulses, pass columns={roles}"
@@ -42,16 +47,14 @@ def check_pulse_trains(path: object, table: Table, pairs: Pairs, reading: Readin
 
 def _drives(column: Column, volts: Array, currents: Array) -> bool:
     """Whether the column is a voltage that sweeps, and the currents grow with it."""
-    if len(volts) != len(currents) or len(np.unique(volts)) < FEWEST_POINTS:
-        return False
-    if np.ptp(np.abs(volts)) < 0.5 * np.abs(volts).max():  # a read's, or a pulse's
+    if len(volts) != len(currents) or not sweeps(volts):
         return False
     steps = np.abs(np.diff(volts))
     even = np.mean(np.abs(steps - np.median(steps)) < 0.1 * np.median(steps)) > 0.8
     turns = np.ptp(np.sign(np.diff(volts))) == 2
     unnamed = not column.name and even and turns and (volts % 1).any()
     follows = trend(np.abs(currents)[np.argsort(np.abs(volts))]) > 0.5
-    return follows and bool(unnamed or condition_in(column) == "voltage")
+    return follows and bool(unnamed or as_condition(column).quantity == "voltage")
 
 
 def _amplitudes(table: Table, pairs: Pairs) -> str:

@@ -67,6 +67,17 @@ def vector(name: str, values: Any) -> Array:
     return array
 
 
+def numbers(name: str, values: Any, least: float = 0) -> Array:
+    """Of any shape."""
+    try:
+        array = np.array(values.tolist() if isinstance(values, Tensor) else values, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must hold numbers, got {values!r:.200}") from None
+    if not (np.isfinite(array) & (array >= least)).all():
+        raise ValueError(f"{name} must be finite{' and at least 0' * (least == 0)} throughout")
+    return array
+
+
 def run_of(axis: Array, values: Array, name: str = "") -> Run:
     if len(values) != len(axis):
         raise ValueError(f"there are {len(axis)} fluxes or pulses, but {len(values)} conductances")
@@ -92,6 +103,12 @@ def check(run: Run) -> None:
             f"{run.place(int(values.argmax()))} is {ranked[-1]:g}, {_OUTLIER} times any other; "
             "if it is an instrument's overflow value, remove it"
         )
+
+
+def sweeps(volts: Array) -> bool:
+    """Whether these are the voltages of a sweep, and not those of reads or of pulses."""
+    sizes = np.abs(volts)
+    return len(np.unique(sizes)) >= FEWEST_POINTS and bool(sizes.min() < sizes.max() / 2)
 
 
 def check_residual(residual: float, values: Array, points: str, branch: str) -> None:

@@ -21,14 +21,17 @@ from torchmem.memristors.measured.columns import (
     measured_in,
 )
 from torchmem.memristors.measured.runs import FEWEST_POINTS, Array
+from torchmem.memristors.measured.sheets import sheet_lines
 from torchmem.memristors.measured.text import (
     DELIMITERS,
     Cell,
     Record,
+    check_size,
     has_reading,
     is_gap,
     is_number,
-    read_lines,
+    lines_of,
+    read_bytes,
     reading,
     records,
     split,
@@ -48,6 +51,7 @@ class Table:
     delimiter: str
     kind: str = "column"  # or "row"
     titles: list[str] = field(default_factory=list)  # the cells above the header
+    stray: str = ""  # what to say of a few rows that are longer than the header
     decimal: str | None = None
     _numbers: dict[int, Array] = field(default_factory=dict, init=False)
 
@@ -65,7 +69,7 @@ class Table:
         if (at := column.position) not in self._numbers:
             found = ([reading(t, mark) for _, t in self.cells[at]] for mark in self.decimal or ".,")
             numbers = ([float(value) for value in each if value is not None] for each in found)
-            self._numbers[at] = np.array(max(numbers, key=len))
+            self._numbers[at] = np.array(max(numbers, key=len)).clip(-1e38, 1e38)
         return self._numbers[at]
 
     def question(self, message: str) -> ValueError:
@@ -81,20 +85,27 @@ class Table:
         return ValueError(f"{message}. The {self.kind}s are:{''.join(shown)}{more}")
 
 
-def read_table(path: str | PathLike[str], decimal: str | None, layout: str | None) -> Table:
-    return replace(_find_table(read_lines(path), decimal, layout), decimal=decimal)
+def read_table(
+    path: str | PathLike[str], decimal: str | None, layout: str | None, sheet: str | None
+) -> Table:
+    data = read_bytes(path)
+    if (lines := sheet_lines(data, sheet)) is not None:
+        return replace(_find_table(lines, decimal, layout, (",",)), decimal=decimal)
+    return replace(_find_table(lines_of(data), decimal, layout, DELIMITERS), decimal=decimal)
 
 
-def _find_table(lines: list[str], decimal: str | None, layout: str | None) -> Table:
+def _find_table(
+    lines: list[str], decimal: str | None, layout: str | None, delimiters: tuple[str, ...]
+) -> Table:
     if layout != "rows":
         for counts in (_is_plain, lambda column: column.quantity is not None):
-            if found := _named_header(lines, counts):
+            if found := _named_header(lines, counts, delimiters):
                 header, delimiter = found
                 rows = list(records(lines, delimiter))
                 body = [row for row in rows if row.line > header.line]
                 return _of_columns(_names(header, delimiter), body, delimiter, rows)
 
-    delimiter = _delimiter(lines, decimal)
+    delimiter = _delimiter(lines, decimal) if len(delimiters) > 1 else delimiters[0]
     rows = list(records(lines, delimiter))
     if not any(_count(row) for row in rows if not row.is_comment):
         first = next((line.strip() for line in lines if line.strip()), "")
@@ -121,10 +132,12 @@ def _names(header: Record, delimiter: str) -> list[str]:
     return split(header.text.lstrip("#%").lstrip(" "), delimiter)
 
 
-def _named_header(lines: list[str], counts: Callable[[Column], bool]) -> tuple[Record, str] | None:
+def _named_header(
+    lines: list[str], counts: Callable[[Column], bool], delimiters: tuple[str, ...]
+) -> tuple[Record, str] | None:
     """The last line above the numbers that names an axis and a measurement, as a title may too."""
     headers: dict[int, tuple[Record, str, list[int]]] = {}
-    for delimiter in DELIMITERS:
+    for delimiter in delimiters:
         for row in records(lines[:_MOST_TITLE_LINES], delimiter):
             names = enumerate(_names(row, delimiter))
             named = [column_named(name, at) for at, name in names if not is_number(name)]
@@ -214,6 +227,10 @@ def _header_and_body(rows: list[Record], delimiter: str) -> tuple[list[str], lis
     return [], body
 
 
+def _is_word(text: str) -> bool:
+    return not (is_number(text) or is_gap(text))
+
+
 def _is_unit(text: str) -> bool:
     return bool(measured_in(bare(text)) or re.fullmatch(r"|[(\[].*[)\]]|m?V|-|#", text))
 
@@ -250,19 +267,20 @@ def _of_columns(names: list[str], body: list[Record], delimiter: str, whole: lis
     titles = [cell for row in whole[: -len(body) - 1][-1:] for cell in row.cells]
     rows = [row for row in body if not row.is_comment and row.cells != names]
     names = names or [""] * max(_width(row.cells) for row in rows if _count(row))
-    for row in rows:
-        if any(row.cells[len(names) :]) and any(map(is_number, row.cells)):
+    check_size(len(rows) * len(names), "the table, with its empty cells,")
+    stray = ""
+    if long := [row for row in rows if any(row.cells[len(names) :]) and _count(row)]:
+        first = long[0]
+        stray = f"line {first.line} has {len(first.cells)} values, but the header has {len(names)}"
+        if 4 * len(long) > len(rows):
             hint = "; if commas are decimal marks, separate by semicolons" * (delimiter == ",")
-            raise ValueError(
-                f"line {row.line} has {len(row.cells)} values, but the header has "
-                f"{len(names)}{hint}"
-            )
+            raise ValueError(stray + hint)
     cells = [
         [(row.line, row.cells[at] if at < len(row.cells) else "") for row in rows]
         for at in range(len(names))
     ]
     columns = [column_named(name, at) for at, name in enumerate(names)]
-    return Table(columns, cells, delimiter, titles=titles)
+    return Table(columns, cells, delimiter, titles=titles, stray=stray)
 
 
 def _of_rows(rows: list[Record], delimiter: str) -> Table:
@@ -277,11 +295,15 @@ def _of_rows(rows: list[Record], delimiter: str) -> Table:
     if not trains:
         raise ValueError(f"no row has the {FEWEST_POINTS} numbers that a train needs")
     length = max(len(row.cells) for row in trains)
+    check_size(length * len(trains), "the table, with its empty cells,")
+    # Words that lead every one of several rows are labels, and no damaged values.
+    words = min(len(list(takewhile(_is_word, row.cells))) for row in trains) * (len(trains) > 1)
     columns, cells = [], []
     for at, row in enumerate(trains):
         label = list(takewhile(lambda cell: not is_number(cell), row.cells[:2]))
         if len(label) == 2 and (is_gap(label[1]) or not (_is_unit(label[1]) or delimiter == " ")):
             label.pop()  # not part of the name, but a first value that is damaged
+        label = max(label, row.cells[:words], key=len)
         values = row.cells[len(label) :]
         columns.append(column_named(" ".join(label).rstrip(":="), at))
         cells.append([(row.line, text) for text in values + [""] * (length - len(values))])

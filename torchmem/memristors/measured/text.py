@@ -61,13 +61,23 @@ def naming(*paths: object) -> Iterator[None]:
         raise ValueError(f"{' and '.join(map(str, paths))}: {error}") from None
 
 
-def read_lines(path: str | PathLike[str]) -> list[str]:
+def read_bytes(path: str | PathLike[str]) -> bytes:
+    if not isinstance(path, str | bytes | PathLike):  # open would take 1 for a descriptor
+        raise TypeError(f"path must be the path of one file, got {path!r}")
     with open(path, "rb") as file:
         data = file.read(MOST_BYTES + 1)
-    if len(data) > MOST_BYTES:
-        raise ValueError(f"the file is larger than {MOST_BYTES // 10**6} MB; thin the points out")
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise ValueError("this is a workbook or an archive; save the sheet as CSV")
+    check_size(len(data), "the file")
+    return data
+
+
+def check_size(size: int, what: str = "the file, when unpacked,") -> None:
+    if size > MOST_BYTES:
+        raise ValueError(f"{what} is larger than {MOST_BYTES // 10**6} MB; thin the points out")
+
+
+def lines_of(data: bytes) -> list[str]:
+    if data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF")):
+        raise ValueError("this is an old workbook or an archive; save the sheet as .xlsx or CSV")
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
     if not encodings and data.count(0) > len(data) // 4:  # UTF-16 without its mark
         encodings = ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
