@@ -2,16 +2,19 @@
 
 from contextlib import nullcontext
 
+import numpy as np
 import pytest
 import torch
+from scipy.integrate import solve_ivp
 from torch import nn
 
 import torchmem as tm
 from tests.support import blank, mlp, relative_error, state_of, unchanged
-from tests.support.devices import DEVICES, OXIDE, PT_HF_TI, YAKOPCIC, pulsed
+from tests.support.devices import DEVICES, OXIDE, PT_HF_TI, PULSED, YAKOPCIC, pulsed, time_to_move
 from torchmem import Imperfections, Instrument
 from torchmem.nn.state.hardware import MISSED
-from torchmem.programming import SimulatedChip
+from torchmem.programming import Block, Paths, SimulatedChip, reports
+from torchmem.programming.verify import loop, settings
 
 HP = tm.HPMemristor()
 SPREAD = {"variation": 0.1, "threshold_variation": 0.1, "write_noise": 0.3}
@@ -158,7 +161,7 @@ def test_wires_are_compensated_through_a_finite_instrument(law, ohms):
 def test_a_pulsed_device_scatters_as_measured_and_as_its_seed_says():
     law, paths = (
         pulsed(0.3),
-        tm.programming.Paths(torch.arange(3000)[:, None] * torch.tensor([1, 0])),
+        Paths(torch.arange(3000)[:, None] * torch.tensor([1, 0])),
     )
     layer = tm.MemristiveLinear(3000, 1, False, None, law, False)
     layer.flux.fill_(0.4)
@@ -373,3 +376,61 @@ def test_cells_given_up_on_a_chip_without_imperfections_warn_and_show_in_the_sum
     assert [tm.summary(chip).crossbars[0].stuck for chip in (net, other)] == [16, 16]
     assert tm.Programmer(net).program(model).converged
     assert tm.summary(net).crossbars[0].stuck == 0
+
+
+@pytest.mark.parametrize("law", [OXIDE, YAKOPCIC, PULSED], ids=["oxide", "Yakopcic", "pulsed"])
+def test_pulses_of_both_signs_and_of_none_move_and_heat_as_scipy_says(law):
+    """One call holds a cell that falls, one at rest, one that rises, and one that meets its end."""
+    low, high = law.thresholds
+    voltages, states = [2 * low, high / 2, 2 * high, 2.4 * high], [0.6, 0.3, 0.2, 0.97]
+    seconds = min(time_to_move(law, volts, 0.1) for volts in voltages[::2])
+    layer = tm.MemristiveLinear(4, 1, False, None, law, False).double()
+    layer.flux[0] = torch.tensor(states, dtype=torch.float64)
+    paths, chip = Paths(torch.tensor([[k, 0] for k in range(4)])), SimulatedChip(layer)
+    chip.block(paths, Block(0.1, seconds, repeats=3))
+    watts = (law.current(layer.flux, volts) * volts for volts in torch.tensor([0.1, -0.1]).double())
+    assert chip.energy == pytest.approx(6 * seconds * float(sum(watts).sum()), rel=1e-6, abs=0)
+
+    def slope(_, y, volts):
+        state = torch.tensor(np.clip(y[0], 0, 1))
+        power = law.current(state, volts) * volts / law.bounds[1]
+        return seconds * float(law.rate(state, volts)), float(power)
+
+    ends, joules = np.array([
+        solve_ivp(slope, (0, 1), (state, 0), args=(volts,), rtol=1e-8, atol=1e-10).y[:, -1]
+        for state, volts in zip(states, torch.tensor(voltages, dtype=torch.float64), strict=True)
+    ]).T  # fmt: skip
+    chip.energy = 0.0
+    chip.pulse(paths, torch.tensor(voltages, dtype=torch.float64), seconds)
+    chip.store()
+    assert layer.flux[0].tolist() == pytest.approx(ends.clip(0, 1), abs=1e-6)
+    assert layer.flux[0, 1] == states[1]
+    assert chip.energy == pytest.approx(joules.sum() * seconds * law.bounds[1], rel=1e-4, abs=0)
+
+
+def test_a_layer_is_written_alike_in_many_batches_and_calls(monkeypatch):
+    model, found = mlp(9, 7, 3), []
+    for batch, at_once in ((1 << 19, 1 << 16), (50, 16)):
+        monkeypatch.setattr(settings, "_BATCH", batch)
+        monkeypatch.setattr(loop, "_AT_ONCE", at_once)
+        net = new_chip(model, OXIDE, variation=0.05, threshold_variation=0.1)
+        report = tm.Programmer(net, 1e-7).program(model)
+        found.append((report.chip_time, report.energy, report.pulses, report.reads))
+    assert found[1] == pytest.approx(found[0], rel=1e-9, abs=0)
+
+
+def test_a_slow_cell_with_high_thresholds_is_not_given_up():
+    model = mlp(6, 4)
+    net = new_chip(model, OXIDE, threshold_variation=0.01)
+    net[0].threshold_variation.fill_(1.7)
+    report = tm.Programmer(net, 1e-6, instrument=EIGHT_BITS).program(model)
+    assert report.stuck == report.out_of_range == report.missed == 0
+
+
+def test_a_conversion_that_keeps_only_totals_has_the_same_summary(monkeypatch):
+    options = {"imperfections": Imperfections(stuck_on=0.1), "seed": 0}
+    model = mlp(8, 6)
+    whole = repr(tm.summary(model.to_memristive(OXIDE, **options)))
+    monkeypatch.setattr(reports, "_MANY_CELLS", 1)
+    assert repr(tm.summary(net := model.to_memristive(OXIDE, **options))) == whole
+    assert tm.Programmer(net).program(model).layers[0].pulses.shape == (12, 9)

@@ -20,7 +20,7 @@ from torchmem.programming.algorithms.listings import Progress
 from torchmem.programming.algorithms.record import WriteRecord
 from torchmem.programming.algorithms.schedules import Schedule, schedule_for, schedule_of
 from torchmem.programming.faults import FaultFinder
-from torchmem.programming.reports import CellHistory, LayerReport, totals_of
+from torchmem.programming.reports import CellHistory, LayerReport
 from torchmem.programming.settings import LayerSettings
 
 _FEW_MISSES = 0.05  # of a layer's cells; more than that is no chip to make up for, but a failure
@@ -164,7 +164,7 @@ class LayerWriter:
             resolution=self.settings.resolution,
             _histories=self._histories,
         )
-        return totals_of(report) if self.totals_only and not self.missed.any() else report
+        return report._totals() if self.totals_only and not self.missed.any() else report
 
     def _failure(self) -> str:
         """Which cell missed its target by most, and what may help."""

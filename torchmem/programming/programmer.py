@@ -146,7 +146,7 @@ class Programmer:
             return self._program(model, gain, compensate_wires, history)
 
     def _program(
-        self, model: nn.Module, gain: Any, compensate_wires: bool, history: bool
+        self, model: nn.Module, gain: Any, compensate_wires: bool, history: bool, new: bool = False
     ) -> WriteReport:
         circuits, members = self._circuits()
         gains = per_layer("gain", gain, len(members))
@@ -173,7 +173,9 @@ class Programmer:
             wired = compensate_wires and members[at].flaws.wires
             lay_out = partial(members[at].lay_out_matrix, gain=gains[at]) if wired else None
             layout = kept.pop(at) if at in kept else layout_of(at)
-            return tasks.Weights(layers[at], layout, history, lay_out)
+            writer = tasks.Weights(layers[at], layout, history, lay_out)
+            writer.totals_only = new
+            return writer
 
         return self._write(circuits, writer_for, cells, keep_gains=False)
 
@@ -346,7 +348,7 @@ def epsilons_of(programmer: Programmer) -> list[float]:
 
 def program_new(programmer: Programmer, model: nn.Module, compensate_wires: bool) -> None:
     """``program`` in less memory, for a network that nobody will see if it fails."""
-    programmer._program(model, None, compensate_wires, history=False)
+    programmer._program(model, None, compensate_wires, history=False, new=True)
 
 
 def _read_all(bench: Bench, kind: str, repeats: int, progress: Progress) -> Readout:

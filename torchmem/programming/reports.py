@@ -106,15 +106,17 @@ class LayerReport:
         """How many cells were pulsed, or found to need no pulse."""
         return self._cells or int(((self.pulses != 0) | (self.errors != 0)).count_nonzero())
 
-
-def totals_of(report: LayerReport) -> LayerReport:
-    """A large layer's report with the same totals, in next to no memory: it has one row."""
-    if report.pulses.numel() < _MANY_CELLS:
-        return report
-    faults = report._faults[report._faults != 0]
-    pulses, error = report.pulses.sum(dtype=torch.int64), max_norm(report.errors)
-    few = {"pulses": pulses.view(1, 1), "errors": error.view(1, 1), "_faults": faults[None]}
-    return replace(report, **few, _cells=report.cells)  # type: ignore[arg-type]
+    def _totals(self) -> LayerReport:
+        """For a large layer, a report with the same totals in next to no memory: it has one row."""
+        if self.pulses.numel() < _MANY_CELLS:
+            return self
+        return replace(
+            self,
+            pulses=self.pulses.sum(dtype=torch.int64).view(1, 1),
+            errors=max_norm(self.errors).view(1, 1),
+            _faults=self._faults[self._faults != 0][None],
+            _cells=self.cells,
+        )
 
 
 @dataclass(frozen=True, repr=False)

@@ -60,7 +60,7 @@ def schedule_for(
 ) -> Schedule:
     """The schedule for the ``wanted`` cells of a layer, (rows, columns), or for all of them."""
     nodes, rounds = (_diagonals if kind == "parallel" else _one_by_one)(datasheet, layer)
-    if wanted is not None and not wanted.all():
+    if wanted is not None and wanted.count_nonzero() < wanted.numel():
         keep = wanted[nodes[:, -1], nodes[:, -2]]
         nodes, rounds = nodes[keep], rounds[keep]
     return _grouped(datasheet, layer, nodes, rounds)
@@ -110,15 +110,16 @@ def _on_diagonals(
 ) -> tuple[Tensor, Tensor]:
     """The path and the round of the cell at each ``place`` of each ``diagonal``."""
     rows, columns = datasheet.layers[layer].rows, datasheet.layers[layer].columns
-    length, slanted = min(rows, columns), diagonal + place
-    straight = place.expand_as(slanted)
-    row, column = (slanted, straight) if rows >= columns else (straight, slanted)
-    nodes = [row % rows, column % columns]
     widths = [earlier.inputs for earlier in datasheet.layers[:layer]]
-    nodes += [(column if back % 2 else row) % width for back, width in enumerate(widths[::-1])]
-    at_once = min([length, *widths])
-    rounds = diagonal * -(-length // at_once) + place // at_once
-    return torch.stack(nodes[::-1]).movedim(0, -1), rounds
+    length, at_once = min(rows, columns), min([rows, columns, *widths])
+    rounds = (place // at_once).add(diagonal, alpha=-(-length // at_once))
+    nodes = rounds.new_empty(layer + 2, *rounds.shape)
+    for back, width in enumerate([rows, columns, *widths[::-1]]):
+        if (back % 2 == 0) == (rows >= columns):  # it follows the slanted one of row and column
+            torch.add(diagonal, place, out=nodes[-1 - back]).remainder_(width)
+        else:
+            nodes[-1 - back] = place % width
+    return nodes.movedim(0, -1), rounds
 
 
 def _disjoint(datasheet: Datasheet, paths: Paths, size: int) -> Iterator[Tensor | slice]:

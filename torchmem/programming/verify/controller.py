@@ -16,7 +16,8 @@ _RATIO = 4.0  # between one width and the next
 _MOST_WIDTHS = 24
 _SURPRISE = 8.0  # the most that one response may count as above or below the expected one
 _ANSWER = 0.7  # of the missing way: a cell that goes so far has answered, whatever its dose
-_CIRCLING = 6  # pulses, after which a cell on a finite instrument is taken to circle
+_CREEP = 0.05  # of the missing way: a pulse that goes so far was not in vain
+_CIRCLING = 12  # turns, after which a cell on a finite instrument is taken to circle
 _STALLED = 3  # silent pulses in a row, after which the dose of such a cell may double
 _FINE_RATIO = 1.1  # between widths, where the amplitude cannot make up the rest
 _LEVELS = 0.04  # between the amplitudes that neurons are set to
@@ -139,8 +140,8 @@ class Verifier:
             widths = widths.minimum(longest).clamp_(min=self._settings.shortest)
         return Pulse(side, cells, voltages, widths, goal, missing, dose, factors, silent)
 
-    def learn(self, pulse: Pulse, after: Tensor, doubt: Tensor, number: int) -> Tensor | None:
-        """Learn from what the cells measure ``after`` their pulse of this ``number``.
+    def learn(self, pulse: Pulse, after: Tensor, doubt: Tensor, turn: int) -> Tensor | None:
+        """Learn from what the cells measure ``after`` the pulse of this ``turn``.
 
         ``doubt`` is the variance of that measurement, over the square of the way that they had to
         go. Returns which of them have stopped following, or None if none has.
@@ -160,22 +161,21 @@ class Verifier:
         enough = pulse.dose.clamp(max=side.strongest).minimum(_ANSWER / SILENT * pulse.missing)
         silent = enough.sub_(got, alpha=1 / SILENT).sign_().clamp_(min=0).mul_(pulse.silent + 1)
         self._silent.scatter_(0, cells, silent)
-        if self._settings.datasheet.instrument is not None and number >= _CIRCLING:
+        if self._settings.datasheet.instrument is not None and turn >= _CIRCLING:
             self._close_in(pulse, got, silent)
         if not float(silent.max()):
             return None
         places = indices(silent.bool())
-        own, silent, volts, widths = (
-            picked(values, places) for values in (cells, silent, voltages, pulse.widths)
+        own, silent, volts, widths, share, doubt = (
+            picked(values, places)
+            for values in (cells, silent, voltages, pulse.widths, got / pulse.missing, doubt)
         )
-        earlier = picked(self._wasted, own).mul_((silent - 1).sign_())
-        self._wasted.scatter_(0, own, wasted := earlier.addcmul_(side.speed(volts), widths))
-        stalled = self._settings.has_stalled(side, silent, wasted)
-        return (
-            torch.zeros_like(cells, dtype=torch.bool).scatter_(0, places, stalled)
-            if stalled.any()
-            else None
-        )
+        wasted = picked(self._wasted, own).mul_(silent > 1).addcmul_(side.speed(volts), widths)
+        wasted *= share < _CREEP + 2 * doubt.sqrt()  # a cell with high thresholds is only slow
+        self._wasted.scatter_(0, own, wasted)
+        if not (stalled := self._settings.has_stalled(side, silent, wasted)).any():
+            return None
+        return torch.zeros_like(cells, dtype=torch.bool).scatter_(0, places, stalled)
 
     def _close_in(self, pulse: Pulse, got: Tensor, silent: Tensor) -> None:
         """Bisect, for cells that are far from nominal or beyond the meter, and teach wrong factors.

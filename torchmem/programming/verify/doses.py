@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchmem._tensors import Interpolant
 from torchmem.memristors import Memristor
-from torchmem.memristors.base import flux_at
+from torchmem.memristors.base import derived, flux_at
 from torchmem.memristors.kinds import kind_of
 from torchmem.programming.algorithms.controllers import NominalFlux
 
@@ -104,6 +104,13 @@ def polarity(
     law: Memristor, sign: float, limit: float, write_noise: float, device: torch.device
 ) -> Polarity:
     """For pulses of this sign, and of at most ``limit`` volts."""
+    key = "polarity", sign, limit, write_noise, device, law.working_range, law.pulse_length
+    return derived(law, key, lambda: _polarity(law, sign, limit, write_noise, device))
+
+
+def _polarity(
+    law: Memristor, sign: float, limit: float, write_noise: float, device: torch.device
+) -> Polarity:
     grid = torch.linspace(0, 1, _POINTS, dtype=torch.float64, device=device)
     ends = grid.new_tensor(law.working_range)
     threshold = abs((kind := kind_of(law)).thresholds[sign > 0])

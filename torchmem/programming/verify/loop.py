@@ -35,7 +35,7 @@ def write_verify(bench: SaturatedBench, record: WriteRecord, hasty: bool = False
     epsilon, silent = settings.tolerances(targets), torch.zeros_like(targets)
     to_lower, to_raise = torch.zeros_like(record.off), torch.zeros_like(record.off)
 
-    def visit(cells: Tensor, side: Polarity | None, number: int) -> None:
+    def visit(cells: Tensor, side: Polarity | None, turn: int) -> None:
         """Pulse these cells on this side, if any, and read them."""
         along, wanted, stalled = paths[cells], picked(targets, cells), None
         if side is None:
@@ -46,7 +46,7 @@ def write_verify(bench: SaturatedBench, record: WriteRecord, hasty: bool = False
             bench.send(along, side.sign, pulse.voltages, widths := pulse.widths)
             after, way = read_cells(bench, along, signal)[:, -1], wanted - before
             voltages, doubt = side.sign * pulse.voltages, settings.variance(before) / way.square()
-            stalled = controller.learn(pulse, after, doubt, number)
+            stalled = controller.learn(pulse, after, doubt, turn)
             if hasty:  # far from its target, a cell may rightly need many pulses of a few ε each
                 enough = (SILENT * way.abs()).clamp_(max=2 * settings.epsilon)
                 silent[cells] = (silent[cells] + 1) * ((after - before).abs() < enough)
@@ -54,21 +54,22 @@ def write_verify(bench: SaturatedBench, record: WriteRecord, hasty: bool = False
         errors = wanted - after
         above, off = errors.signbit(), errors.abs_() > picked(epsilon, cells)
         off = record.enter(cells, voltages, widths, after, off, stalled)
+        if turn >= settings.max_pulses:
+            off = off & (picked(record.pulses, cells) < settings.max_pulses)
         to_lower.scatter_(0, cells, above := off & above)
         to_raise.scatter_(0, cells, off ^ above)
 
-    for number in range(settings.max_pulses + 1):
-        sides = (
-            zip(settings.sides, (to_lower, to_raise), strict=True)
-            if number
-            else [(None, ~to_raise)]
-        )
-        due = [(side, cells) for side, marks in sides if (cells := indices(marks)).numel()]
-        if not due:
+    def visit_all(marks: Tensor, side: Polarity | None, turn: int) -> None:
+        cells = indices(marks)
+        for part in cells.tensor_split(1 + cells.numel() // _AT_ONCE) if cells.numel() else ():
+            visit(part, side, turn)
+
+    visit_all(~to_raise, None, 0)
+    # The sides take turns, so a cell that overshoots is due again at once.
+    for turn in range(1, 2 * settings.max_pulses + 1):
+        if not (to_lower.count_nonzero() or to_raise.count_nonzero()):
             return
-        for side, cells in due:
-            for part in cells.tensor_split(1 + cells.numel() // _AT_ONCE):
-                visit(part, side, number)
+        visit_all((to_lower, to_raise)[turn % 2], settings.sides[turn % 2], turn)
 
 
 class VerifyingBench(SaturatedBench, WritingBench):

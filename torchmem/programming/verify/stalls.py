@@ -29,7 +29,7 @@ class StallFinder(FaultFinder):
         pulses, seconds = torch.zeros_like(cells), torch.zeros_like(targets)
         fell_short = targets > self.ends.take(cells)
         for side, due in zip(settings.sides, (fell_short, ~fell_short), strict=True):
-            count = side.tries
+            count = math.ceil(side.tries / 3)  # scatter may turn one round, but hardly all
             if not settings.datasheet.kind.holds:  # all that was sent in vain, and one more
                 count = 2 + math.ceil(settings.patience / side.strongest)
             one = torch.ones_like(targets[due])
