@@ -3,10 +3,11 @@
 import argparse
 import os
 import platform
+from functools import partial
 
 import torch
 
-from benchmarks import learning, ordinary, real, tanh
+from benchmarks import learning, ordinary, real, tanh, writing
 from benchmarks.case import IMAGES, Cases
 from examples.mnist.data import add_data_arguments, load_digits
 
@@ -17,6 +18,7 @@ GROUPS = {
         *(ordinary.defaults, ordinary.writes, ordinary.other_writes),
         *(ordinary.small_batches, ordinary.memory, real.thresholds, real.resnet),
         learning.learning,
+        writing.writing,
     )
 }
 
@@ -25,7 +27,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     add_data_arguments(parser)
     parser.add_argument("--only", nargs="+", choices=GROUPS, default=list(GROUPS))
+    parser.add_argument("--whole-resnet", action="store_true", help="write all of it, not a stage")
     options = parser.parse_args()
+    GROUPS["writing"] = partial(writing.writing, whole=options.whole_resnet)
     digits = load_digits(options.data, options.download)
     cases = Cases(digits)
     print(f"{IMAGES:,} test images from {digits.source}")
