@@ -4,7 +4,7 @@ BIN := .venv/bin
 PEERS := .venv-peers
 OLDEST ?= .venv-oldest
 
-.PHONY: mnist figures study endurance retention learn device test test-exhaustive test-oldest lint bench accuracy
+.PHONY: mnist figures study endurance retention learn device trade-offs test test-exhaustive test-oldest lint bench accuracy
 
 mnist: .venv/.examples
 	$(BIN)/python -m examples.mnist $(ARGS)
@@ -14,6 +14,9 @@ figures: .venv/.examples
 
 study endurance retention learn device: .venv/.examples
 	$(BIN)/python -m examples.mnist.$@ $(ARGS)
+
+trade-offs: .venv/.dev
+	$(BIN)/python -m examples.trade_offs $(ARGS)
 
 test: .venv/.dev
 	$(BIN)/python -m pytest $(ARGS)

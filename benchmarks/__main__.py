@@ -16,7 +16,7 @@ GROUPS = {
     for group in (
         *(tanh.engines, tanh.programming, tanh.imperfect, tanh.scaling, tanh.others),
         *(ordinary.defaults, ordinary.writes, ordinary.other_writes),
-        *(ordinary.small_batches, ordinary.memory, real.thresholds, real.resnet),
+        *(ordinary.small_batches, ordinary.memory, real.thresholds, real.resnet, real.bill),
         learning.learning,
         writing.writing,
     )

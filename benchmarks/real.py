@@ -1,10 +1,11 @@
-"""Devices with thresholds, and a noisy, quantised ResNet-18."""
+"""Devices with thresholds, a noisy, quantised ResNet-18, and the bill for GPT-2."""
 
 import torch
 
 import torchmem as tm
 from benchmarks import peers
 from benchmarks.case import Case, Cases, row
+from benchmarks.measure import against
 
 OXIDE = tm.presets.oxide()
 
@@ -41,3 +42,21 @@ def resnet(_: Cases) -> None:
         row(name, "not run", "", str(error))
     else:
         case.report(name, lambda: analog(case.images))
+
+
+def bill(_: Cases) -> None:
+    """Random weights and 32 random tokens. The head stays digital."""
+    name = "the bill for GPT-2 on presets.hermes()"
+    try:
+        from transformers import GPT2Config, GPT2LMHeadModel
+    except ImportError as error:
+        row(name, "not run", "", str(error))
+        return
+    torch.manual_seed(0)
+    model, x = GPT2LMHeadModel(GPT2Config()).eval(), torch.randint(50_000, (1, 32))
+    digital = "lm_head", torch.nn.Embedding, torch.nn.LayerNorm
+    net = model.to_memristive(include="all", exclude=digital, calibration=x, **tm.presets.hermes())
+    time, ratio = against(
+        lambda: tm.cost(net, x, technology=tm.Technology()), lambda: tm.cost(net, x)
+    )
+    row(name, f"{time:.3g} s", f"{ratio:.3g}× plain cost", "≤ 2")

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -93,3 +95,11 @@ def test_bad_arguments_are_refused():
         tm.cost(blank(2, 2), torch.ones(2), adc_energy=-1)
     with pytest.raises(ValueError, match="at least one sample"):
         tm.cost(blank(2, 2), torch.ones(0, 2))
+
+
+def test_a_report_that_was_pickled_under_its_released_name_opens():
+    report = tm.cost(blank(2, 2), torch.ones(2))
+    stored = pickle.dumps(report, 0).replace(
+        type(report).__module__.encode(), b"torchmem.analysis.costs"
+    )
+    assert pickle.loads(stored) == report

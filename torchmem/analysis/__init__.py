@@ -2,7 +2,7 @@
 
 from torchmem.analysis import plot
 from torchmem.analysis.comparison import Comparison, compare
-from torchmem.analysis.costs import Cost, cost
+from torchmem.analysis.costs import Cost, Technology, cost
 from torchmem.analysis.disturbance import Lifetime, lifetime
 from torchmem.analysis.simulation import simulate
 from torchmem.analysis.spice import to_spice
@@ -12,6 +12,7 @@ __all__ = [
     "Comparison",
     "Cost",
     "Lifetime",
+    "Technology",
     "compare",
     "cost",
     "lifetime",

@@ -4,6 +4,7 @@ They need matplotlib: the ``plot`` extra. Units are SI, or for a law without uni
 such as the arctan law, the paper's.
 """
 
+from torchmem.analysis.plot.bills import bill, trade_offs
 from torchmem.analysis.plot.devices import hysteresis, memductance_curve
 from torchmem.analysis.plot.fits import fit
 from torchmem.analysis.plot.in_time import memductances, signals, write_convergence
@@ -11,6 +12,7 @@ from torchmem.analysis.plot.layers import crossbar, weights
 from torchmem.analysis.plot.studies import learning, over_time, sweep
 
 __all__ = [
+    "bill",
     "crossbar",
     "fit",
     "hysteresis",
@@ -20,6 +22,7 @@ __all__ = [
     "over_time",
     "signals",
     "sweep",
+    "trade_offs",
     "weights",
     "write_convergence",
 ]

@@ -1,8 +1,9 @@
-"""What an inference costs: energy, power, time and area."""
+"""``cost``: runs a model, and measures what its circuits draw."""
 
 from __future__ import annotations
 
 import math
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -11,118 +12,20 @@ import torch
 from torch import Tensor, nn
 
 from torchmem import _checks
-from torchmem._table import table
+from torchmem.analysis.costs.bill import bill_of, check_priceable
+from torchmem.analysis.costs.counts import counts_of
+from torchmem.analysis.costs.report import Cost, LayerCost
+from torchmem.analysis.costs.technology import Technology
 from torchmem.convert.remainder import digital_layers
 from torchmem.dynamics.inference import in_chunks
 from torchmem.dynamics.power import TOLERANCE, Dissipation, dissipation, dissipation_at_rest
 from torchmem.errors import AccuracyWarning
-from torchmem.nn.circuits.interception import batches, inferences_in, run_intercepted, without_noise
+from torchmem.nn.circuits.interception import batches, inferences_in, run_layers, without_noise
 from torchmem.nn.circuits.wiring import Call, Wiring
+from torchmem.nn.interop.products import ProductCounter
 from torchmem.nn.sequential import circuits_of
 
 _ALWAYS_LEFT_OUT = ("switches and column drivers", "leakage and standby power")
-
-
-@dataclass(frozen=True)
-class LayerCost:
-    """One crossbar. Energies are in joules per inference, as the mean over the samples.
-
-    Attributes:
-        energy: ∫V·I in the memristors.
-        wire_energy: The same in the wires.
-        peripheral_energy: Neurons and converters, at the rates that were given.
-        peak_power: Of the memristors, in watts: the largest of any sample and moment.
-        latency: In seconds: its block signals per inference, one after the other.
-        max_excursion: The furthest that a memristor's flux moved on the way, in V·s; on a device
-            with thresholds, the largest change of a state.
-    """
-
-    name: str
-    energy: float
-    wire_energy: float
-    peripheral_energy: float
-    peak_power: float
-    latency: float
-    memristors: int
-    tiles: int
-    max_excursion: float
-
-
-@dataclass(frozen=True, repr=False)
-class Cost:
-    """Prints as a table. The totals have the meanings of ``LayerCost``.
-
-    The layers of a circuit work at the same time, and circuits one after the other. So
-    ``peak_power`` and ``latency`` are not the sums over the layers.
-
-    Attributes:
-        left_out: What none of the figures include.
-        energy_error: The estimated relative error of the energies. It is larger than 1e-4 where
-            wires on many memristors are solved at rest, and not integrated.
-        inferences: How many the figures are the mean of.
-    """
-
-    layers: tuple[LayerCost, ...]
-    peak_power: float
-    latency: float
-    left_out: tuple[str, ...]
-    energy_error: float = TOLERANCE
-    inferences: int | None = None
-
-    def _sum(self, name: str) -> float:
-        return math.fsum(getattr(layer, name) for layer in self.layers)
-
-    @property
-    def energy(self) -> float:
-        return self._sum("energy")
-
-    @property
-    def wire_energy(self) -> float:
-        return self._sum("wire_energy")
-
-    @property
-    def peripheral_energy(self) -> float:
-        return self._sum("peripheral_energy")
-
-    @property
-    def total_energy(self) -> float:
-        """Memristors, wires and periphery."""
-        return self.energy + self.wire_energy + self.peripheral_energy
-
-    @property
-    def memristors(self) -> int:
-        return sum(layer.memristors for layer in self.layers)
-
-    @property
-    def tiles(self) -> int:
-        return sum(layer.tiles for layer in self.layers)
-
-    @property
-    def max_excursion(self) -> float:
-        return max(layer.max_excursion for layer in self.layers)
-
-    def __repr__(self) -> str:
-        columns = {
-            "memristors": "memristors",
-            "tiles": "tiles",
-            "energy (J)": "energy",
-            "in wires (J)": "wire_energy",
-            "periphery (J)": "peripheral_energy",
-            "peak power (W)": "peak_power",
-            "latency (s)": "latency",
-            "excursion (V·s)": "max_excursion",
-        }
-        parts = [*((layer.name or "(model)", layer) for layer in self.layers), ("total", self)]
-        rows = [
-            {"layer": name}
-            | {head: getattr(part, key) for head, key in columns.items() if getattr(self, key)}
-            for name, part in parts
-        ]
-        note = ""
-        if self.energy_error > TOLERANCE:
-            note = f" Wires are solved at rest; energies are within about {self.energy_error:.2%}."
-        count = f", of {self.inferences:,} counted" if self.inferences else ""
-        return f"{table(rows)}\nPer inference{count}.{note} Left out: {'; '.join(self.left_out)}."
 
 
 @dataclass
@@ -150,6 +53,7 @@ def cost(
     net: nn.Module,
     x: Any,
     *,
+    technology: Technology | None = None,
     neuron_power: float | None = None,
     dac_energy: float | None = None,
     adc_energy: float | None = None,
@@ -159,6 +63,7 @@ def cost(
 
     Args:
         x: A batch, a tuple of arguments, a dict of keyword arguments, or a DataLoader.
+        technology: Prices the whole chip. The result is then a ``Bill``, with area and speed.
         neuron_power: Watts that one neuron draws while its circuit runs.
         dac_energy: Joules for one conversion of a signal that enters a circuit.
         adc_energy: Joules for one conversion of a current that leaves a circuit or a tile.
@@ -172,6 +77,9 @@ def cost(
     if inferences is not None:
         inferences = _checks.integer("inferences", inferences, minimum=1)
     tallies = {wiring.members[0].layer: _Tally(wiring) for wiring in circuits_of(net)}
+    if technology is not None:
+        check_priceable([tally.wiring for tally in tallies.values()], technology, rates)
+    products = ProductCounter(net)
     too_wired, warned = any(tally.wiring.is_too_wired for tally in tallies.values()), False
 
     def measure(call: Call) -> list[Tensor]:
@@ -193,11 +101,16 @@ def cost(
             tally.parts.setdefault(call.group, []).extend(in_chunks(work, like, call.samples))
         return without_noise(call)
 
+    def uncounted(call: Call) -> list[Tensor]:
+        with products.paused():
+            return call.through_code(measure)
+
     counted, doubt = 0, None
     for batch in batches(net, x):
         count, why = inferences_in(net, batch)
         counted, doubt = counted + count, doubt or why
-        run_intercepted(net, batch, measure)
+        with nullcontext() if technology is None else products.counting():
+            run_layers(net, batch, uncounted)
     if not counted:
         raise ValueError("x must hold at least one sample")
     if doubt and inferences is None:
@@ -214,7 +127,7 @@ def cost(
     left_out = [f"{parts[name]} (give {name})" for name, rate in rates.items() if rate is None]
     parts_of_all = (p for tally in tallies.values() for ps in tally.parts.values() for p in ps)
     digital = "layers that stay digital, and " * bool(digital_layers(net))
-    return Cost(
+    report = Cost(
         tuple(layers),
         peak_power=max(sum(tally.peaks("circuit_peak_power", None)) for tally in tallies.values()),
         latency=sum(tally.signals * tally.duration for tally in tallies.values()) / inferences,
@@ -222,6 +135,14 @@ def cost(
         energy_error=max((part.error for part in parts_of_all), default=TOLERANCE),
         inferences=inferences,
     )
+    if technology is None:
+        return report
+    circuits = [
+        (tally.wiring, counts_of(tally.wiring, tally.signals / inferences, technology))
+        for tally in tallies.values()
+    ]
+    digital_products = products.with_weights / inferences, products.of_signals / inferences
+    return bill_of(report, circuits, *digital_products, technology)
 
 
 def _layer_cost(
