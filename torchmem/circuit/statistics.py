@@ -217,7 +217,8 @@ def _row(statistics: Statistics, rows: Any, age: float) -> tuple[float, ...]:
     at, nearest = min(enumerate(statistics.times), key=lambda pair: abs(pair[1] - age))
     if abs(age - nearest) <= 0.01 * nearest or age < statistics.times[0]:
         return tuple(rows[at])
-    ages = ", ".join(f"{time:g}" for time in statistics.times)
+    ages = ", ".join(f"{time:g}" for time in statistics.times[max(0, at - 4) : at + 5])
+    ages = f"…, {ages}, …" if len(statistics.times) > 5 else ages
     raise ValueError(f"{statistics!r} was measured at ages of {ages} s only, and not at {age:g} s")
 
 

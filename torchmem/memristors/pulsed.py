@@ -18,7 +18,15 @@ from torchmem.memristors.measured.branches import DIRECTIONS, described, of_bran
 from torchmem.memristors.measured.choice import Reading
 from torchmem.memristors.measured.curve_file import read_runs
 from torchmem.memristors.measured.moves import Branch, bernstein, fit_branch
-from torchmem.memristors.measured.runs import Run, check_residual, pair, run_of, stretched, vector
+from torchmem.memristors.measured.runs import (
+    READERS,
+    Run,
+    check_residual,
+    pair,
+    run_of,
+    stretched,
+    vector,
+)
 from torchmem.memristors.measured.text import naming
 from torchmem.memristors.measured.turns import stray_point
 from torchmem.memristors.switching import SwitchingMemristor, overrides
@@ -247,7 +255,7 @@ def _read(path: str | PathLike[str], reading: Reading) -> list[Run]:
 
 def _both_branches(runs: list[Run]) -> tuple[list[Run], list[Run]]:
     trains = trains_of(runs)
-    if len({train.direction for train in trains}) == 1:
+    if {train.direction for train in trains} in ({1}, {-1}):
         raise ValueError(f"{described(trains)}; pass the other branch's file too")
     return of_branch(trains, "rising"), of_branch(trains, "falling")
 
@@ -274,6 +282,7 @@ def _fitted(name: str, runs: list[Run]) -> Branch:
         raise ValueError(
             f"every train of {name} must be {branch}, but {described(wrong)}. Give potentiation "
             "first, and each train in the order of its pulses: reverse one that is listed backwards"
+            f". {READERS}"
         )
     for train in (each.part(slice(None, None, each.direction)) for each in trains):
         if (at := stray_point(train.values)) is not None:

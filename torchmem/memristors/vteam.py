@@ -89,6 +89,7 @@ class VTEAMMemristor(SwitchingMemristor):
         columns: Any = None,
         unit: str | None = None,
         current_limit: float | None = None,
+        layout: str | None = None,
         decimal: str | None = None,
         sheet: str | None = None,
     ) -> VTEAMMemristor:
@@ -98,7 +99,7 @@ class VTEAMMemristor(SwitchingMemristor):
         ``unit`` is that of the currents. The rest is as in ``TabulatedMemristor.from_csv``.
         """
         with naming(path):
-            how = Reading(columns, "current", unit, None, None, None, decimal, sheet)
+            how = Reading(columns, "current", unit, None, None, layout, decimal, sheet)
             return cls.from_sweep(*read_sweep(path, how), current_limit=current_limit)
 
     def memductance(self, state: Tensor) -> Tensor:

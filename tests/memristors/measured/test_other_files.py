@@ -67,6 +67,11 @@ def test_the_voltages_of_pulses_and_reads_are_no_sweep(text, tmp_path):
         (read, as_columns(LOG, ["time", "G"]), "Statistics"),
         (read, as_columns([CYCLE, CYCLE], ["target", "G"]), "Statistics"),
         (read, as_columns([N / 7, VOLTS, CYCLE]), "VTEAMMemristor"),
+        (
+            tm.PulsedMemristor.from_csv,
+            as_columns([2e-6 + 1e-6 * np.sin(N**2)], ["G"]),
+            "Statistics",
+        ),
         (tm.VTEAMMemristor.from_csv, as_columns([N, CYCLE], ["pulse", "I"]), "PulsedMemristor"),
         (tm.Statistics.from_csv, as_columns([N, CYCLE], ["pulse", "G"]), "PulsedMemristor"),
         (tm.Statistics.from_csv, as_columns([N, VOLTS, CYCLE], ["t", "V", "I"]), "VTEAMMemristor"),
@@ -85,7 +90,7 @@ ROW = ",".join(f"{value:.6e}" for value in CYCLE)
     ("text", "keywords"),
     [
         (f"Gprog,{ROW}\nGerase,{ROW}\n", {"unit": "S"}),
-        (f"cell7,w=1e-6,set,{ROW}\ncell7,w=2e-6,reset,{ROW}\n", {"unit": "S"}),
+        (f"cell7,w=1e-6,set,{ROW}\ncell7,w=2e-6,reset,{ROW}\n", {"quantity": "conductance"}),
         (as_columns([np.where(N > 20, -1.5, 2), CYCLE], ["pulse_v", "G"]), {}),
         (as_columns([N, CYCLE], ["pulse (th)", "G"]), {}),
     ],

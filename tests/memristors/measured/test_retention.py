@@ -187,3 +187,11 @@ def test_every_layout_gives_the_statistics_of_its_arrays(texts, keywords, tmp_pa
 def test_readings_that_make_no_sense_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         from_readings(*arguments)
+
+
+def test_a_column_that_is_given_no_role_is_not_read(tmp_path):
+    rows = (f"{t},noon,{g}\n" for t, g in zip(TARGETS, CELLS[:, 0], strict=True))
+    (tmp_path / "a.csv").write_text("target,time,G\n" + "".join(rows))
+    with pytest.warns(UserWarning, match="one age"):
+        fitted = from_csv(tmp_path / "a.csv", columns={"target": 0, "conductance": 2})
+    assert fitted.conductances[1:] == tuple(LEVELS)

@@ -26,13 +26,13 @@ def workbook(path, **sheets):
 ROWS = [
     ["Device 7, 3 V"],
     [],
-    ["pulse", "G\n(µS)", "note"],
+    ["pulse", "G\n（µS）", "note"],
     *([n, g, 'a, "b"'] for n, g in enumerate(G)),
 ]
 
 
 def test_a_workbook_gives_its_only_sheet_of_numbers_or_asks(tmp_path):
-    assert read(workbook(tmp_path / "a.xlsx", notes=[["dry"]], data=ROWS)) == WANTED
+    assert read(workbook(tmp_path / "a.xlsx", notes=[["dried for 2 h"]], data=ROWS)) == WANTED
     path = workbook(tmp_path / "b.xlsx", first=[[1, 2]], second=ROWS)
     with pytest.raises(ValueError, match="sheet= with one of 'first', 'second'"):
         read(path)
@@ -71,3 +71,12 @@ def test_the_limit_holds_for_what_a_file_unpacks_to(tmp_path):
         assert path.stat().st_size < 100_000
         with pytest.raises(ValueError, match="when unpacked, is larger than 10 MB"):
             read(path)
+
+
+def test_a_damaged_matlab_file_is_refused(tmp_path):
+    savemat(path := tmp_path / "a.mat", {"G": G})
+    data = bytearray(path.read_bytes())
+    data[-48] = 200  # the type of the numbers
+    path.write_bytes(data)
+    with pytest.raises(ValueError, match="MATLAB file cannot be read: it is damaged"):
+        read(path)

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from torchmem import _checks
-from torchmem.memristors.measured.runs import FEWEST_POINTS, Array, Run, check
+from torchmem.memristors.measured.runs import FEWEST_POINTS, READERS, Array, Run, check
 from torchmem.memristors.measured.turns import LEAST_SWING, turning_points, without_spikes
 
 DIRECTIONS = {"rising": 1, "falling": -1}
@@ -81,7 +81,7 @@ def described(trains: list[Run]) -> str:
 
 def of_branch(trains: list[Run], branch: str) -> list[Run]:
     if flat := [train for train in trains if not train.direction]:
-        raise ValueError(f"{described(flat)}; leave them out, in a file with columns=")
+        raise ValueError(f"{described(flat)}; leave them out, in a file with columns=. {READERS}")
     if found := [train for train in trains if train.direction == DIRECTIONS[branch]]:
         return found
     raise ValueError(f"there is no {branch} branch: {described(trains)}")

@@ -21,14 +21,10 @@ from torchmem.memristors.measured.columns import (
     bare,
     measured_in,
 )
-from torchmem.memristors.measured.runs import FEWEST_POINTS, Array
+from torchmem.memristors.measured.runs import FEWEST_POINTS, READERS, Array
 from torchmem.memristors.measured.table import Table, read_table
 
 _BY_ROLE = "columns={'pulse': …, 'conductance': …}, or 'flux', 'resistance' or 'current'"
-READERS = (
-    "Pulse trains are for PulsedMemristor.from_csv, I–V sweeps for VTEAMMemristor.from_csv, and "
-    "retention logs and written levels for Statistics.from_csv"
-)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchmem import _checks
-from torchmem.memristors.measured.choice import READERS, Choice, Reading
+from torchmem.memristors.measured.choice import Choice, Reading
 from torchmem.memristors.measured.columns import (
     AXES,
     MEASURED,
@@ -20,7 +20,7 @@ from torchmem.memristors.measured.columns import (
     without_age,
 )
 from torchmem.memristors.measured.curve_file import as_conductances, read_series
-from torchmem.memristors.measured.runs import Array, Run, sweeps, vector
+from torchmem.memristors.measured.runs import READERS, Array, Run, sweeps, vector
 from torchmem.memristors.measured.table import Table
 from torchmem.memristors.measured.text import is_gap, naming
 
@@ -33,15 +33,14 @@ def _roles(
     """For each column of measurements, that under ``"measured"`` and those of its conditions."""
     named = [as_condition(column) for column in table.columns]
     choice, wanted = Choice(replace(table, columns=named), reading), reading.columns
-    found, measured = [column for column in named if column.quantity in roles], []
-    for role, keys in wanted.items() if isinstance(wanted, Mapping) else ():
+    by_role = isinstance(wanted, Mapping)  # then no other column is looked at
+    found = [column for column in named if column.quantity in roles and not by_role]
+    measured: list[Column] = []
+    for role, keys in wanted.items() if by_role else ():
         _checks.one_of("a key of columns", role, (*roles, *MEASURED))
         given = [replace(column, quantity=role) for column in choice.find(keys)]
-        if role in MEASURED:
-            measured += given
-        else:
-            found = [column for column in found if column.quantity != role] + given
-    if wanted is not None and not isinstance(wanted, Mapping):
+        (measured if role in MEASURED else found).extend(given)
+    if wanted is not None and not by_role:
         measured = [column for column in choice.find(wanted) if column.quantity not in roles]
     if not (measured := measured or choice.measured()):
         raise table.question(f"name the columns, as in columns={example}. {READERS}")

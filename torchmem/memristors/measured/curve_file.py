@@ -31,7 +31,7 @@ from torchmem.memristors.measured.text import Cell, is_gap, is_number, parse_num
 _IMPLAUSIBLE = {"conductance": 5, "resistance": 0.05, "current": 0.05}
 _SI = {"conductance": "siemens", "resistance": "ohms", "current": "amperes"}
 _OVERFLOW = 9e37  # instruments that speak SCPI send 9.9e37 for a value out of range
-_NORMALISED = "conductance_range=(lowest, highest), in S, if they are normalised"
+_NORMALISED = "conductance_range=(lowest, highest), in S, for normalised pulse trains"
 
 Block = tuple[list[Column], list[tuple[Cell, ...]]]
 """Some columns, and their rows."""

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchmem.memristors.measured.choice import READERS
-from torchmem.memristors.measured.runs import Array, sweeps, vector
+from torchmem.memristors.measured.runs import READERS, Array, sweeps, vector
 
 THICKNESS = 10e-9  # m; a loop tells only k / D
 

@@ -15,6 +15,10 @@ from torchmem import _checks
 Array = NDArray[np.float64]
 
 FEWEST_POINTS = 4
+READERS = (
+    "Pulse trains are for PulsedMemristor.from_csv, I–V sweeps for VTEAMMemristor.from_csv, and "
+    "retention logs and written levels for Statistics.from_csv"
+)
 
 _OUTLIER = 1000
 _WORST_RESIDUAL = 0.15  # of the measured range
@@ -115,7 +119,7 @@ def check_residual(residual: float, values: Array, points: str, branch: str) -> 
     if (share := residual / np.ptp(values)) > _WORST_RESIDUAL:
         raise ValueError(
             f"{points} are no single {branch} curve: the best one misses them by {share:.0%} of "
-            "their range. Give one branch, and only trains that are alike"
+            f"their range. Give one branch, and only trains that are alike. {READERS}"
         )
 
 

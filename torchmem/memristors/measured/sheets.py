@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import io
 import math
+import pickle
+import subprocess
+import sys
 import warnings
 import zipfile
 import zlib
@@ -14,9 +17,12 @@ from typing import Any
 
 import numpy as np
 
-from torchmem.memristors.measured.text import MOST_BYTES, check_size
+from torchmem.memristors.measured.text import MOST_BYTES, check_size, is_number, normalised, split
 
 _COMPRESSED = 15  # the type of a MATLAB file's element
+_LOAD = """import io, pickle, sys, scipy.io
+found = scipy.io.loadmat(io.BytesIO(sys.stdin.buffer.read()), simplify_cells=True)
+pickle.dump(found, sys.stdout.buffer)"""
 
 
 def sheet_lines(data: bytes, sheet: str | None) -> list[str] | None:
@@ -44,7 +50,7 @@ def _reading(kind: str) -> Iterator[None]:
 def _lines(rows: Iterable[Iterable[Any]]) -> list[str]:
     def text(value: Any) -> str:
         if isinstance(value, str):
-            return '"{}"'.format(" ".join(value.split()).replace('"', '""'))
+            return '"{}"'.format(" ".join(normalised(value).split()).replace('"', '""'))
         return "" if value is None else str(value)
 
     lines, size = [], 0
@@ -79,14 +85,14 @@ def _workbook(data: bytes, sheet: str | None) -> list[str]:
             page.reset_dimensions()  # the size that a sheet claims may be wrong
             lines = _lines(page.values)
             check_size(size := size + sum(map(len, lines)) + len(lines))
-            if any(map(str.isdigit, "".join(lines))):
+            if any(is_number(cell) for line in lines for cell in split(line, ",")):
                 found[page.title] = lines
     return _chosen(found, sheet)
 
 
 def _matlab(data: bytes, variable: str | None) -> list[str]:
     """Vectors and matrices side by side, under the names of their variables or fields."""
-    from scipy.io import loadmat, whosmat
+    from scipy.io import whosmat
 
     if data.startswith(b"MATLAB 7.3"):
         raise ValueError("this file is in MATLAB's format 7.3; save it with the option '-v7'")
@@ -99,8 +105,14 @@ def _matlab(data: bytes, variable: str | None) -> list[str]:
                 size += len(zlib.decompressobj().decompress(packed, MOST_BYTES + 1))
                 check_size(size)
         check_size(sum(math.prod(shape) for _, shape, _ in whosmat(io.BytesIO(data))))
-        found = loadmat(io.BytesIO(data), simplify_cells=True)
-        found = {name: each for name in found if (each := list(_columns(name, found[name])))}
+        # On some damaged files SciPy's reader crashes, which must not end the user's session.
+        child = subprocess.run([sys.executable, "-c", _LOAD], input=data, capture_output=True)
+        if child.returncode:
+            last = child.stderr.decode(errors="replace").splitlines()[-1:]
+            raise ValueError(": ".join(["it is damaged", *last]))
+        found = pickle.loads(child.stdout)
+        own = [name for name in found if not name.startswith("__")]
+        found = {name: each for name in own if (each := list(_columns(name, found[name])))}
     columns = _chosen(found, variable) if variable or not found else chain(*found.values())
     names, values = zip(*columns, strict=True)
     return _lines(chain([names], zip_longest(*values)))

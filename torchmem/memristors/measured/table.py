@@ -305,6 +305,8 @@ def _of_rows(rows: list[Record], delimiter: str) -> Table:
             label.pop()  # not part of the name, but a first value that is damaged
         label = max(label, row.cells[:words], key=len)
         values = row.cells[len(label) :]
-        columns.append(column_named(" ".join(label).rstrip(":="), at))
+        column = column_named(" ".join(label).rstrip(":="), at)
+        understood = len(label) < 3 or column.has_known_unit
+        columns.append(column if understood else Column(at, column.name))
         cells.append([(row.line, text) for text in values + [""] * (length - len(values))])
     return Table(columns, cells, delimiter, "row")

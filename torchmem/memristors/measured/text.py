@@ -87,9 +87,12 @@ def lines_of(data: bytes) -> list[str]:
             text = data.decode(encoding)
         except UnicodeDecodeError:
             continue
-        text = unicodedata.normalize("NFKC", re.sub("[\ufeff\u200b\x1a]", "", text))
-        return re.split(r"\r\n|\r|\n", text)
+        return re.split(r"\r\n|\r|\n", normalised(text))
     raise ValueError(f"the file looks like {encodings[0]}, but is not valid in that encoding")
+
+
+def normalised(text: str) -> str:
+    return unicodedata.normalize("NFKC", re.sub("[\ufeff\u200b\x1a]", "", text))
 
 
 def split(text: str, delimiter: str) -> list[str]:
