@@ -1,4 +1,4 @@
-"""Accuracy, chip time and energy on MNIST, with real devices and imperfect chips."""
+"""Accuracy, chip time and energy on MNIST, and the accuracy of pretrained networks."""
 
 import argparse
 import copy
@@ -17,7 +17,7 @@ import torch
 from torch import nn
 
 import torchmem as tm
-from benchmarks import real_accuracy
+from benchmarks import pretrained, real_accuracy
 from examples.mnist.data import Digits, add_data_arguments, load_digits
 from examples.mnist.models import RECIPES, accuracy, train, trained
 from torchmem import Imperfections
@@ -227,17 +227,22 @@ def main() -> None:
         "measured": lambda digits: real_accuracy.measured(digits, options.curves),
         "retention": real_accuracy.retention,
     }
-    names = [*SECTIONS, *on_real_devices]
+    names = [*SECTIONS, *on_real_devices, *pretrained.NAMES]
+    parser.add_argument("--chips", type=int, default=SEEDS, help="for each pretrained network")
     parser.add_argument("--only", nargs="+", choices=names, default=names)
     options = parser.parse_args()
-    digits = load_digits(options.data, options.download)
-    print(f"Data: {digits.source}")
+    if set(options.only) - set(pretrained.NAMES):
+        digits = load_digits(options.data, options.download)
+        print(f"Data: {digits.source}")
     if set(options.only) & set(SECTIONS):
         case = Case(trained("tanh", digits), digits)
         print(f"784-256-128-10 tanh MLP, digital: {case.score(case.model):.2f}%")
     for name in options.only:
         print(f"\n[{name}]", flush=True)
-        SECTIONS[name](case) if name in SECTIONS else on_real_devices[name](digits)
+        if name in pretrained.NAMES:
+            pretrained.report(name, options.data, options.chips)
+        else:
+            SECTIONS[name](case) if name in SECTIONS else on_real_devices[name](digits)
 
 
 if __name__ == "__main__":

@@ -61,3 +61,46 @@ def aged(kind: str, model: nn.Module, seconds: float, compensated: bool, seed: i
         analog.program_analog_weights()
         analog.drift_analog_weights(seconds)
     return analog
+
+
+def at_its_best(model: nn.Module, digital: tuple[str, ...] = (), seed: int = 0) -> nn.Module:
+    """aihwkit's PCM with 512 inputs a tile, 8-bit converters and no other noise.
+
+    It has a scale for each output, ranges each vector, and repeats one that saturates an ADC.
+    """
+    from aihwkit import inference
+    from aihwkit.nn.conversion import convert_to_analog
+    from aihwkit.simulator import configs
+
+    config = configs.TorchInferenceRPUConfig()
+    config.mapping.weight_scaling_omega, config.mapping.digital_bias = 1.0, True
+    config.mapping.weight_scaling_columnwise = True
+    config.mapping.max_input_size, config.mapping.max_output_size = 512, 0
+    config.forward.inp_res = config.forward.out_res = 1 / 254
+    config.forward.out_noise = 0.0
+    config.forward.noise_management = configs.NoiseManagementType.ABS_MAX
+    config.forward.bound_management = configs.BoundManagementType.ITERATIVE
+    config.noise_model = inference.PCMLikeNoiseModel(g_max=25.0)
+    config.drift_compensation = inference.GlobalDriftCompensation()
+    torch.manual_seed(seed)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model = _with_linears(copy.deepcopy(model))
+        net = convert_to_analog(model, config, exclude_modules=list(digital), inplace=True).eval()
+        net.program_analog_weights()
+    return net
+
+
+def drifted(net: nn.Module, seconds: float) -> nn.Module:
+    net.drift_analog_weights(seconds)
+    return net
+
+
+def _with_linears(model: nn.Module) -> nn.Module:
+    """aihwkit passes over GPT-2's Conv1D, which is a Linear with its weight transposed."""
+    for name, layer in list(model.named_modules()):
+        if type(layer).__name__ == "Conv1D":
+            linear = nn.Linear(*layer.weight.shape, device="meta")
+            linear.weight, linear.bias = nn.Parameter(layer.weight.T.contiguous()), layer.bias
+            model.set_submodule(name, linear)
+    return model

@@ -101,8 +101,8 @@ class _Seen:
 
     def ranges(self, hardware: Hardware) -> Ranges:
         drive = (self.drive.result() + abs(self.offset)) / hardware.compensation
-        headroom = hardware.choice.headroom if hardware.choice else 1.0
-        return Ranges(headroom * self.input.result() or 1.0, self.lowest < 0, drive or 1.0)
+        full = hardware.choice.dac_range(self.input.result()) if hardware.choice else None
+        return Ranges(full or self.input.result() or 1.0, self.lowest < 0, drive or 1.0)
 
 
 def calibrate(net: M, x: Any, quantile: float = 1.0) -> M:

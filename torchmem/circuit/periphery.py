@@ -137,10 +137,7 @@ def periphery_of(
     return Periphery(flaws.offset, flaws.read_noise, None, dac, adc, flaws.output_noise * unit)
 
 
-def batch_periphery(
-    flaws: Imperfections, x: Tensor, top: float, headroom: float = 1.0
-) -> Periphery:
-    """With the ranges of the batch ``x``. ``top`` is a cell's top conductance, as a weight."""
-    full = headroom * largest(x.detach()) or 1.0
+def batch_periphery(flaws: Imperfections, x: Tensor, top: float, full: float) -> Periphery:
+    """For the batch ``x``, with the DAC's range ``full``. ``top`` is a cell's top, as a weight."""
     dac = Converter(full, flaws.dac_bits, bool((x < 0).any())) if flaws.dac_bits else None
     return periphery_of(flaws, dac, flaws.adc_bits, top * full)

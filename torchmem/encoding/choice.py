@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmem._tensors import largest
 from torchmem.circuit.imperfections import Imperfections
 from torchmem.circuit.periphery import batch_periphery
 from torchmem.circuit.readout import MatrixCells, read_out
@@ -50,6 +51,7 @@ def chosen(
         "centre": [False, True] if asked.centre == "auto" else [asked.centre],
         "equalise": [0.5, None, 0.25, 0.75] if asked.equalise == "auto" else [asked.equalise],
         "headroom": rooms if asked.equalise == "auto" else [1.0],
+        "length": [None, 4.0, 2.0] if flaws.adc_bits and ranged and seen else [None],
     }
     if not seen:
         candidates["centre"] = [False]
@@ -88,8 +90,11 @@ def _floored(sizes: Tensor) -> Tensor:
 def _error(
     code: Code, group: int, weight: Tensor, x: Tensor, flaws: Imperfections, top: float
 ) -> float:
-    """The squared error that these outputs of one group are expected to have, summed over ``x``."""
+    """The expected squared error of these outputs of one group over ``x``, each over its spread."""
     choice, x, own = code.choice, x.to(weight.dtype), slice(group, group + 1)
+    counts = importance(x)
+    spreads = (counts @ ((x - counts @ x / counts.sum()) @ weight.T).square()).sqrt()
+    worth = _floored(spreads / (spreads.max() or 1)) ** -2
     copies, plain = choice.encoding.copies, replace(choice.encoding, copies=1, slices=1)
     tiling = replace(code.tiling, outputs=len(weight), groups=1)
     trial = Code.blank(replace(choice, encoding=plain), tiling, weight)
@@ -100,18 +105,20 @@ def _error(
     signal, peaks = trial.signals(x, 0)
 
     quiet = replace(flaws, read_noise=0.0, offset=0.0)
-    periphery = batch_periphery(quiet, signal, top, choice.headroom)
+    periphery = batch_periphery(quiet, signal, top, choice.dac_range(largest(signal)))
     noise, scales = periphery.output_noise**2 / copies, trial.scales
     tiles = MatrixCells(matrix, matrix, matrix.shape[1]).tiles(tiling.column_spans)
     drive = read_out(signal, tiles, replace(periphery, output_noise=0.0, scales=scales))
-    squares = (torch.addcmul(trial.biases, drive, peaks) - x @ weight.T).square().sum(1)
+    squares = (torch.addcmul(trial.biases, drive, peaks) - x @ weight.T).square() @ worth
 
     variances = expected_variance(choice, matrix)
     each_input = torch.cat(
         [
-            scale.square() @ variances[:, tile.columns]
+            (worth * scale.square()) @ variances[:, tile.columns]
             for tile, scale in zip(tiles, scales, strict=True)
         ]
     )
-    squares += peaks[:, 0].square() * (signal.square() @ each_input + noise * scales.square().sum())
-    return float(importance(x) @ squares)
+    squares += peaks[:, 0].square() * (
+        signal.square() @ each_input + noise * (scales**2 @ worth).sum()
+    )
+    return float(counts @ squares)

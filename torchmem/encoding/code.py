@@ -28,6 +28,8 @@ class Choice:
     Attributes:
         equalise, centre: As in ``Encoding``, without ``"auto"``.
         headroom: The DAC's range over the largest signal, which keeps an ADC from saturating.
+        length: A ranged vector is made no longer than this. Dense vectors then drive the ADC no
+            harder than sparse ones, and its range can be narrow.
         levels: Those of a cell, which are the base of the slices.
         variance: (a, b, c): a weight w on the crossbar is expected to err by √(a + b·|w| + c·w²).
     """
@@ -36,6 +38,7 @@ class Choice:
     equalise: float | None = None
     centre: bool = False
     headroom: float = 1.0
+    length: float | None = None
     levels: int | None = None
     variance: tuple[float, ...] = (0.0, 0.0, 0.0)
 
@@ -53,6 +56,10 @@ class Choice:
         """What each plane counts for in a weight."""
         copies, slices, base = self.encoding.copies, self.encoding.slices, self.levels or 2
         return [base**n * (base - 1) / (base**slices - 1) / copies for n in range(slices)] * copies
+
+    def dac_range(self, largest: float) -> float:
+        """Given the largest signal in some samples. A sparser vector than those may yet reach 1."""
+        return self.headroom * (1.0 if self.length else largest) or 1.0
 
     def passes(self, dac: Converter | None) -> int:
         """How many signals the crossbar gets for one input vector."""
@@ -137,6 +144,8 @@ class Code:
         if self.choice.encoding.ranging == "static":
             return signal, signal.new_ones(len(signal), 1)
         peaks = signal.amax(1, keepdim=True).maximum(-signal.amin(1, keepdim=True))
+        if length := self.choice.length:
+            peaks = peaks.maximum(torch.linalg.vector_norm(signal, dim=1, keepdim=True) / length)
         return signal.div_(peaks.clamp_(min=torch.finfo(x.dtype).tiny)), peaks
 
     def in_passes(self, signal: Tensor, dac: Converter | None) -> tuple[Tensor, list[float]]:
@@ -184,9 +193,8 @@ class Code:
         """The digital additions, products and comparisons for one input vector of every group."""
         choice, passes = self.choice, self.choice.passes(dac)
         ranged = choice.encoding.ranging == "vector"
-        each_input = (
-            choice.centre + (choice.equalise is not None) + 2 * ranged + passes * (passes > 1)
-        )
+        each_input = choice.centre + (choice.equalise is not None) + passes * (passes > 1)
+        each_input += 2 * ranged + 2 * bool(choice.length)
         # A measurement is scaled, and added to its output, which starts as the bias.
         measurements = self.tiling.outputs * len(self.scales) * passes
         return each_input * self.means.numel() + 2 * measurements + ranged * len(self.biases)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from torchmem._tensors import largest
 from torchmem.chip.expectation import ExpectedCells
 from torchmem.circuit import pairs
 from torchmem.circuit.periphery import batch_periphery
@@ -68,7 +69,8 @@ class RandomChip(ExpectedCells, OwnHook):
         product: Product = linear if isinstance(layer, nn.Linear) else Convolution(layer)
 
         def output(x: Tensor) -> Tensor:
-            periphery = batch_periphery(self.imperfections, x, self.top * float(peak.detach()))
+            top, full = self.top * float(peak.detach()), largest(x.detach()) or 1.0
+            periphery = batch_periphery(self.imperfections, x, top, full)
             y = read_out(x, tiles, replace(periphery, noise=self), product)
             return y if exact is None else y + exact
 
@@ -153,7 +155,8 @@ class EncodedChip(RandomChip):
         tiles = MatrixCells(cells.weights[own], cells.squares[own], cells.inputs).tiles(
             code.tiling.column_spans
         )
-        whole = batch_periphery(flaws, code.signals(x, group)[0], self.top, code.choice.headroom)
+        signal = code.signals(x.detach(), group)[0]
+        whole = batch_periphery(flaws, signal, self.top, code.choice.dac_range(largest(signal)))
         periphery = replace(
             whole, noise=self, scales=code.tile_scales(group), dac=code.choice.one_pass(whole.dac)
         )
