@@ -4,10 +4,13 @@ BIN := .venv/bin
 PEERS := .venv-peers
 OLDEST ?= .venv-oldest
 
-.PHONY: mnist figures study endurance retention learn device trade-offs test test-exhaustive test-oldest lint bench accuracy
+.PHONY: mnist pretrained figures study endurance retention learn device trade-offs test test-exhaustive test-pretrained test-oldest lint bench accuracy
 
 mnist: .venv/.examples
 	$(BIN)/python -m examples.mnist $(ARGS)
+
+pretrained: .venv/.pretrained
+	$(BIN)/python -m examples.pretrained $(ARGS)
 
 figures: .venv/.examples
 	$(BIN)/python -m examples.figures $(ARGS)
@@ -24,6 +27,9 @@ test: .venv/.dev
 test-exhaustive: .venv/.dev
 	$(BIN)/python -m pytest -m exhaustive $(ARGS)
 
+test-pretrained: .venv/.dev
+	$(BIN)/python -m pytest -m pretrained -n0 $(ARGS)
+
 test-oldest: $(OLDEST)/.installed
 	$(OLDEST)/bin/python -m pytest --without-extras $(ARGS)
 
@@ -32,16 +38,16 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/.examples $(PEERS)/.installed
+bench: .venv/.pretrained $(PEERS)/.installed
 	PYTHONPATH=$(PEERS) $(BIN)/python -m benchmarks $(ARGS)
 
-accuracy: .venv/.examples $(PEERS)/.installed
+accuracy: .venv/.pretrained $(PEERS)/.installed
 	PYTHONPATH=$(PEERS) $(BIN)/python -m benchmarks.accuracy $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/.examples .venv/.dev: .venv/.%: pyproject.toml | $(BIN)/python
+.venv/.examples .venv/.pretrained .venv/.dev: .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
 

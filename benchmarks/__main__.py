@@ -1,4 +1,4 @@
-"""Speed and memory on trained MNIST models, as ratios within this run."""
+"""Speed and memory from MNIST to GPT-2, as ratios within this run."""
 
 import argparse
 import os
@@ -7,7 +7,7 @@ from functools import partial
 
 import torch
 
-from benchmarks import learning, ordinary, real, tanh, writing
+from benchmarks import large, learning, ordinary, real, tanh, writing
 from benchmarks.case import IMAGES, Cases
 from examples.mnist.data import add_data_arguments, load_digits
 
@@ -19,6 +19,7 @@ GROUPS = {
         *(ordinary.small_batches, ordinary.memory, real.thresholds, real.resnet, real.bill),
         learning.learning,
         writing.writing,
+        *(large.gpt2, large.vit, large.sizes),
     )
 }
 

@@ -226,6 +226,7 @@ def main() -> None:
         "oxide": real_accuracy.oxide,
         "measured": lambda digits: real_accuracy.measured(digits, options.curves),
         "retention": real_accuracy.retention,
+        "hermes": lambda digits: real_accuracy.retention(digits, ("hermes",)),
     }
     names = [*SECTIONS, *on_real_devices, *pretrained.NAMES]
     parser.add_argument("--chips", type=int, default=SEEDS, help="for each pretrained network")

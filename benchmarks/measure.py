@@ -78,16 +78,21 @@ def in_fresh_process(work: Callable[..., T], *arguments: object) -> T:
 def _peak(path: Path, repeat: int) -> float:
     net, x = torch.load(path, weights_only=False)
     x = torch.cat([x] * repeat)
-    return _rise(lambda: net(x))
+    return rise(lambda: net(x))
 
 
 def _writing_peak(build: Callable[[], tuple[torch.nn.Module, torch.Tensor]]) -> tuple[float, float]:
     model, x = build()
     weights = sum(parameter.nbytes for parameter in model.parameters()) / 2**20
-    return weights, _rise(lambda: model.to_memristive(progress=False)(x))
+    return weights, rise(lambda: model.to_memristive(progress=False)(x))
 
 
-def _rise(work: Callable[[], object]) -> float:
+def rise(work: Callable[[], object]) -> float:
+    """Megabytes by which ``work`` lifts the process at its peak. NaN where there is no /proc."""
+    if not Path("/proc/self/clear_refs").exists():
+        work()
+        return float("nan")
+
     def megabytes(key: str) -> float:
         return int(re.findall(rf"{key}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 

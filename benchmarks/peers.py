@@ -38,8 +38,10 @@ def convert(name: str, model: nn.Module) -> nn.Module:
         return PEERS[name](copy.deepcopy(model)).eval()
 
 
-def aged(kind: str, model: nn.Module, seconds: float, compensated: bool, seed: int) -> nn.Module:
-    """aihwkit's "pcm" or "rram" chip as the presets are: digital biases, and no converters."""
+def aged(
+    kind: str, model: nn.Module, seconds: float, compensated: bool, seed: int, digital: tuple = ()
+) -> nn.Module:
+    """aihwkit's "pcm", "hermes" or "rram" cells, with digital biases and no converters."""
     from aihwkit import inference
     from aihwkit.nn.conversion import convert_to_analog
     from aihwkit.simulator.configs import TorchInferenceRPUConfig
@@ -52,12 +54,14 @@ def aged(kind: str, model: nn.Module, seconds: float, compensated: bool, seed: i
     config.drift_compensation = inference.GlobalDriftCompensation() if compensated else None
     if kind == "pcm":
         config.noise_model = inference.PCMLikeNoiseModel(g_max=25.0)
+    elif kind == "hermes":
+        config.noise_model = inference.noise.hermes.HermesNoiseModel(num_devices=2)
     else:
         config.noise_model = inference.ReRamWan2022NoiseModel(g_max=40.0)
     torch.manual_seed(seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        analog = convert_to_analog(copy.deepcopy(model), config).eval()
+        analog = convert_to_analog(model, config, exclude_modules=list(digital)).eval()
         analog.program_analog_weights()
         analog.drift_analog_weights(seconds)
     return analog
@@ -85,7 +89,7 @@ def at_its_best(model: nn.Module, digital: tuple[str, ...] = (), seed: int = 0) 
     torch.manual_seed(seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        model = _with_linears(copy.deepcopy(model))
+        model = with_linears(copy.deepcopy(model))
         net = convert_to_analog(model, config, exclude_modules=list(digital), inplace=True).eval()
         net.program_analog_weights()
     return net
@@ -96,7 +100,7 @@ def drifted(net: nn.Module, seconds: float) -> nn.Module:
     return net
 
 
-def _with_linears(model: nn.Module) -> nn.Module:
+def with_linears(model: nn.Module) -> nn.Module:
     """aihwkit passes over GPT-2's Conv1D, which is a Linear with its weight transposed."""
     for name, layer in list(model.named_modules()):
         if type(layer).__name__ == "Conv1D":

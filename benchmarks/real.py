@@ -20,7 +20,6 @@ def thresholds(cases: Cases) -> None:
     relu.report("  inference", lambda: net(relu.images), "≤ 2")
     bent = relu.convert(memristor=tm.YakopcicMemristor(), write=False, **common)
     relu.report("  inference with Yakopcic currents", lambda: bent(relu.images), "≤ 3")
-    relu.report("writing it with presets.oxide()", lambda: relu.convert(**OXIDE, **common))
     relu.report("drawing it with presets.pcm()", lambda: relu.convert(**tm.presets.pcm()))
 
 
@@ -35,7 +34,9 @@ def resnet(_: Cases) -> None:
     options = {"tile": (256, 256), "exclude": torch.nn.BatchNorm2d, "write": False}
     net = case.convert(imperfections=flaws, calibration=case.images, **options)
     name = "ResNet-18, read noise, 8-bit converters, tiles"
-    case.report(name, lambda: net(case.images), "< aihwkit, aim 2.5")
+    case.report(name, lambda: net(case.images), "≤ 3.5, aim 2")
+    encoded = case.convert(imperfections=flaws, calibration=case.images, encoding="auto", **options)
+    case.report('  with encoding="auto"', lambda: encoded(case.images), "< aihwkit")
     try:
         analog = peers.convert(name := "aihwkit, default noisy forward", case.model)
     except ImportError as error:

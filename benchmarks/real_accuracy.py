@@ -81,7 +81,7 @@ def measured(digits: Digits, files: list[Path] | None) -> None:
 
 
 @torch.no_grad()
-def retention(digits: Digits, chips: int = 10) -> None:
+def retention(digits: Digits, kinds: tuple[str, ...] = ("pcm", "rram"), chips: int = 10) -> None:
     """Accuracy and rms output error, both in per cent, as mean ± sd over chips."""
     model, images = relu(digits), digits.test_images
     wanted = model(images)
@@ -94,8 +94,11 @@ def retention(digits: Digits, chips: int = 10) -> None:
             f"{statistics.mean(v):5.2f} ± {statistics.stdev(v):.2f}" for v in (scores, errors)
         )
 
-    for kind, ages in (("pcm", (1, 3600, DAY, 365 * DAY)), ("rram", (1, DAY, 2 * DAY))):
+    for kind in kinds:
+        ages = (1, DAY, 2 * DAY) if kind == "rram" else (1, 3600, DAY, 365 * DAY)
         preset = getattr(tm.presets, kind)()
+        if kind == "hermes":  # its cells alone
+            preset = tm.presets.pcm() | {"statistics": preset["statistics"]}
         fresh = [model.to_memristive(seed=seed, **preset) for seed in range(chips)]
         for age in ages:
             aged = [tm.age(copy.deepcopy(net), age) for net in fresh]

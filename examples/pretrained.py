@@ -64,8 +64,7 @@ def plot(digital: float, curves: dict[str, list[float]], title: str, path: Path)
     figure.savefig(path, dpi=150)
 
 
-def run(model: Any, tokenizer: Any, options: argparse.Namespace) -> dict[str, float]:
-    """Prints the table as it goes, and returns its first rows."""
+def run(model: Any, tokenizer: Any, options: argparse.Namespace) -> None:
     text = options.text.read_text(encoding="utf-8") if options.text else default_text()
     length = min(WINDOW, getattr(model.config, "max_position_embeddings", WINDOW))
     count = max(1, options.tokens // length)
@@ -96,7 +95,7 @@ def run(model: Any, tokenizer: Any, options: argparse.Namespace) -> dict[str, fl
         curves["retuned"].append(second := perplexity(tuned, x))
         print(f"{name:<12}{first:>12,.1f}{second:>12,.1f}", flush=True)
         if not age:
-            found["encoded"], written = first, sample(net, tokenizer, options.prompt)
+            written = sample(net, tokenizer, options.prompt)
         then = age
 
     print(f"\nDigital:      {sample(model, tokenizer, options.prompt)}\nThe new chip: {written}")
@@ -108,7 +107,6 @@ def run(model: Any, tokenizer: Any, options: argparse.Namespace) -> dict[str, fl
         options.out / "perplexity.png",
     )
     print(f"\nWrote {options.out / 'perplexity.png'}")
-    return found
 
 
 def parser() -> argparse.ArgumentParser:
@@ -123,8 +121,8 @@ def parser() -> argparse.ArgumentParser:
     return parser
 
 
-def main() -> None:
-    options = parser().parse_args()
+def main(arguments: list[str] | None = None) -> None:
+    options = parser().parse_args(arguments)
     try:
         tokenizer = transformers.AutoTokenizer.from_pretrained(options.model)
         model = transformers.AutoModelForCausalLM.from_pretrained(options.model, dtype="float32")

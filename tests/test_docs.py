@@ -14,6 +14,7 @@ from examples import tutorial
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RUN_ELSEWHERE = (tutorial.PAGE.name, "pretrained.md")  # the second downloads a model
 NUMBER = re.compile(r"(\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?%?)")
 CODE = re.compile(r"```.*?```|`[^`]*`", re.DOTALL)
 OPTIONS = inspect.signature(tm.to_memristive).parameters
@@ -39,7 +40,7 @@ def snippets(page):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if snippets(page) and page.name != tutorial.PAGE.name],
+    [page for page in PAGES if snippets(page) and page.name not in RUN_ELSEWHERE],
     ids=lambda page: page.name,
 )
 def test_a_pages_snippets_run_in_order(page, tmp_path, monkeypatch):

@@ -131,7 +131,16 @@ def test_each_step_helps_an_awkward_layer_and_auto_finds_them():
         errors.append(rms_error(converted(model, x, Encoding(**steps), **CHIP), model, x))
     assert all(after < 0.85 * before for before, after in pairwise(errors))
     assert errors[-1] == pytest.approx(errors[-2] / 2, rel=0.2)
-    assert rms_error(converted(model, x, "auto", **CHIP), model, x) < errors[-2]
+
+    # "auto" measures each output's error against that output's spread.
+    def over_chips(encoding):
+        nets = (
+            model.to_memristive(**CHIP, encoding=encoding, calibration=x, seed=s) for s in range(8)
+        )
+        return sum(((net(x) - model(x)) / model(x).std(0)).norm() for net in nets)
+
+    auto, by_hand = over_chips("auto"), over_chips(Encoding(**steps | {"copies": 1}))
+    assert auto < by_hand
 
 
 def test_auto_clips_heavy_tails_on_a_noisy_chip():
@@ -260,3 +269,14 @@ def test_one_gain_and_one_range_are_named_with_their_remedy():
     with pytest.warns(tm.AccuracyWarning, match='DAC of the layer has one range.*encoding="auto"'):
         converted(model, x, None, **CHIP)
     converted(model, x, "auto", **CHIP)
+
+
+def test_dense_vectors_do_not_cost_sparse_ones_the_adcs_steps():
+    layer, x = nn.Linear(512, 32), torch.randn(128, 512)
+    x[::2] *= 12 * (torch.rand(64, 512) < 0.006)
+    options = {"imperfections": tm.Imperfections(adc_bits=6), "write": False, "encoding": "auto"}
+    net = layer.to_memristive(**options, calibration=x)
+    peaks = x.abs().amax(1, keepdim=True).clamp(min=1e-9)
+    drives = x / peaks @ (layer.weight / layer.weight.abs().amax(1, keepdim=True)).T
+    by_peaks = drives.abs().max() / 31 / 12**0.5 * layer.weight.abs().max() * peaks[::2]
+    assert (net(x) - layer(x))[::2].square().mean() < 0.25 * by_peaks.square().mean()

@@ -212,3 +212,11 @@ def test_a_presets_encoding_gives_way_to_the_users():
         assert rms_error(net, model, x) < 0.4
     with pytest.raises(ValueError, match="1 or 2"):
         tm.presets.hermes(3)
+
+
+def test_to_digital_says_when_a_layer_has_no_place_for_what_centring_adds():
+    x, options = 2 + torch.randn(9, 4, 8), CHIP | {"include": "all", "encoding": "auto", "seed": 0}
+    tm.to_digital(nn.GRU(8, 8).to_memristive(**options, calibration=x))
+    net = nn.GRU(8, 8, bias=False).to_memristive(**options, calibration=x)
+    with pytest.warns(tm.AccuracyWarning, match="GRU has no bias"):
+        tm.to_digital(net)

@@ -50,9 +50,10 @@ def chosen(
     candidates: dict[str, list[Any]] = {  # the first of each stays unless another is better
         "centre": [False, True] if asked.centre == "auto" else [asked.centre],
         "equalise": [0.5, None, 0.25, 0.75] if asked.equalise == "auto" else [asked.equalise],
-        "headroom": rooms if asked.equalise == "auto" else [1.0],
-        "length": [None, 4.0, 2.0] if flaws.adc_bits and ranged and seen else [None],
     }
+    if asked.equalise == "auto":
+        lengths = [None, *[4.0, 2.0] * bool(flaws.adc_bits and ranged and seen)]
+        candidates |= {"headroom": rooms, "length": lengths}
     if not seen:
         candidates["centre"] = [False]
     best = {name: values[0] for name, values in candidates.items()}

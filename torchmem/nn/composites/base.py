@@ -9,6 +9,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from torchmem import _checks
+from torchmem.errors import AccuracyWarning
 from torchmem.nn.interop import callers, copies
 from torchmem.nn.interop.digital import settled
 from torchmem.nn.interop.hooks import DERIVED_FROM, remove_hooks, remove_weight_hooks
@@ -127,6 +129,22 @@ def move_weights_back(layer: Composite) -> None:
     for name in layer._weight_names:
         values = layer._recipe.join(layer, name).detach()
         layer._parameters[name] = nn.Parameter(values.clone(memory_format=torch.contiguous_format))
+    parts = [layer._modules[name] for name in layer._part_names]
+    biases = [
+        values
+        for part in parts
+        if part
+        for name, values in part.named_parameters()
+        if "bias" in name
+    ]
+    kept = [getattr(layer, name) for name in layer._weight_names if "bias" in name]
+    if sum(map(torch.count_nonzero, biases)) > sum(map(torch.count_nonzero, kept)):
+        _checks.warn(
+            f"a digital {type(layer).__name__} has no bias in which to keep what its encoding adds "
+            "to the outputs, so it differs a little from the chip. Build it with biases, or "
+            "convert it with Encoding(centre=False) and do not retune it",
+            AccuracyWarning,
+        )
     for name in layer._part_names:
         del layer._modules[name]
     del vars(layer)["_weight_names"], vars(layer)["_part_names"]
