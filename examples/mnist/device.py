@@ -19,7 +19,7 @@ UPDATES = ("outer", "tiki-taka", "mixed")
 BATCH, RATE, IMAGES, POINTS = 64, 0.3, 60_000, 12
 
 
-def made_up(states: int = 30, soft: bool = True) -> tm.PulsedMemristor:
+def made_up(states: int, soft: bool) -> tm.PulsedMemristor:
     """A device from 1 to 10 µS, which a pulse moves by 1/states of that in the middle.
 
     A soft-bounded one moves in proportion to what is left of its way, so it is asymmetric
@@ -49,11 +49,11 @@ def scores(net: nn.Module, optimiser: Any, digits: Digits, images: int) -> Itera
     """The test accuracy at the start and at even stages, with a cosine schedule."""
     count, generator = len(digits.train_labels), torch.Generator().manual_seed(0)
     epochs = [torch.randperm(count, generator=generator) for _ in range(-(-images // count))]
-    stages = [stage.split(BATCH) for stage in torch.cat(epochs)[:images].tensor_split(POINTS)]
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, sum(map(len, stages)))
+    batches = torch.cat(epochs)[:images].split(BATCH)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, len(batches))
     yield score(net, digits)
-    for stage in stages:
-        for batch in stage:
+    for stage in np.array_split(range(len(batches)), POINTS):
+        for batch in (batches[number] for number in stage):
             optimiser.zero_grad()
             logits = net(digits.train_images[batch])
             nn.functional.cross_entropy(logits, digits.train_labels[batch]).backward()
@@ -74,6 +74,9 @@ def main(arguments: list[str] | None = None) -> None:
         metavar="KEYWORD=VALUE",
         help="for PulsedMemristor.from_csv, as in: unit=uS 'pulse_voltages=(-1.5, 1.2)'",
     )
+    parser.add_argument("--states", type=int, default=30, help="of the made-up device")
+    parser.add_argument("--symmetric", action="store_true", help="give it no soft bounds")
+    parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--updates", nargs="+", choices=(*UPDATES, "verified"), default=UPDATES)
     parser.add_argument("--images", type=int, default=IMAGES, help="how many to train on")
     parser.add_argument("--out", type=Path, default=Path("figures"), metavar="DIR")
@@ -84,7 +87,9 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         keywords = dict(map(_keyword, options.read))
         device = (
-            tm.PulsedMemristor.from_csv(*options.files, **keywords) if options.files else made_up()
+            tm.PulsedMemristor.from_csv(*options.files, **keywords)
+            if options.files
+            else made_up(options.states, not options.symmetric)
         )
     except (OSError, TypeError, ValueError) as error:
         parser.error(f"{error}\nGive a keyword as --read KEYWORD=VALUE")
@@ -93,7 +98,7 @@ def main(arguments: list[str] | None = None) -> None:
 
     curves = {}
     for update in (None, *options.updates):
-        net, optimiser = learner(device, update, digits)
+        net, optimiser = learner(device, update, digits, options.seed)
         curves[update] = list(scores(net, optimiser, digits, options.images))
         print(f"\n{update or 'digital'}: {curves[update][-1]:.2f}%", flush=True)
         if update is not None:
@@ -102,7 +107,9 @@ def main(arguments: list[str] | None = None) -> None:
     figure, (left, right) = panels(1, 2, (11.5, 4))
     tm.plot.fit(device, left)
     digital = curves.pop(None)
-    tm.plot.learning(curves, digital, x=f"stages of {options.images // POINTS:,} images", ax=right)
+    tm.plot.learning(
+        curves, digital, x=f"stages of about {options.images // POINTS:,} images", ax=right
+    )
     lowest = min(min(curve[2:]) for curve in (digital, *curves.values()))
     right.set(title="SGD with whole pulses", ylim=(max(0, lowest - 5), 100))
     save(figure, options.out, "device")
