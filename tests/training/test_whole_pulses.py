@@ -201,13 +201,14 @@ def held_under_noise(update):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.filterwarnings("ignore:weights of the layer have reached")
+@pytest.mark.filterwarnings("ignore:weights of the layer have reached", "ignore:the layer has one")
 def test_asymmetry_pulls_outer_products_to_zero_and_tiki_taka_resists():
     assert held_under_noise("outer") < 0.65
     assert held_under_noise("tiki-taka") > 0.8
 
 
 @pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore:the layer has one gain")
 def test_choppers_cancel_what_a_fast_array_shows_for_no_gradient():
     def drift():
         torch.manual_seed(0)
