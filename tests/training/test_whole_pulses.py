@@ -259,6 +259,13 @@ def test_rounding_to_the_nearest_pulse_leaves_half_a_step_at_most():
     assert sent[0].tolist() == pytest.approx([0, 1, -3, 0], abs=0.01)
 
 
+def test_a_new_layer_grows_although_soft_bounds_keep_its_cells_from_the_ends():
+    layer = one_layer(torch.linspace(0.8, 1, 8)[None], memristor=Soft(), instrument=STATED)
+    optimiser, gain = tm.ChipOptimizer(layer, SGD, lr=1), float(layer.gain)
+    push(optimiser, layer, -1.1 * quantum(layer) * 50 / 16)  # one pulse, away from the end
+    assert float(layer.gain) == 2 * gain
+
+
 def whole(**pulse):
     return {"instrument": tm.Instrument(whole_pulses=True, **pulse)}
 

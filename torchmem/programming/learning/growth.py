@@ -15,6 +15,7 @@ FOR_NEW = 8
 """The factor on the gain of a newly initialised layer."""
 
 _CROWDED = 0.005  # of a layer's weights
+_NEARLY = 0.75  # of the range of the weights
 _STALLED = 8  # steps that a pair could not take
 _MANY, _EVEN = 4096, 0.5  # weights; and their rms over the range, which is 0.58 for uniform ones
 
@@ -38,6 +39,8 @@ def is_crowded(ledger: Ledger, pairs: Tensor, may_grow: bool) -> bool:
     cells, unused = picked(ledger.cells, places), ~picked(ledger.switches, places)
     up, down = (cells >= high) | unused, (cells <= low) | unused
     full = (up & down.flip(0) if len(cells) > 1 else up | down).any(0)
+    if may_grow and settings.whole and not ledger.growths:  # soft bounds keep cells from the ends
+        full |= picked(ledger.held, pairs).abs_() > _NEARLY * _span(ledger)
     if not may_grow:  # towards a flat end, a cell slows down long before it arrives
         full |= ledger.unsent(pairs).abs() > _STALLED * ledger.quantum
     ledger.full.put_(pairs, full & ~unused.all(0))
