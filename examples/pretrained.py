@@ -32,6 +32,10 @@ def default_text() -> str:
     return "\n".join(dict.fromkeys(part for part in prose if len(part) > 200))
 
 
+def window(model: Any) -> int:
+    return min(WINDOW, getattr(model.config, "max_position_embeddings", None) or WINDOW)
+
+
 def windows(tokenizer: Any, text: str, tokens: int, length: int = WINDOW) -> Tensor:
     """The first ``tokens`` of the text, as (windows, length)."""
     ids = tokenizer(text, add_special_tokens=False, verbose=False).input_ids
@@ -48,7 +52,10 @@ def perplexity(net: nn.Module, x: Tensor) -> float:
 
 def sample(net: Any, tokenizer: Any, prompt: str) -> str:
     start = tokenizer(prompt, return_tensors="pt")
-    settings = {"do_sample": False, "no_repeat_ngram_size": 2, "max_new_tokens": 30}
+    room = window(net) - (length := start.input_ids.shape[1])
+    if not length or room < 1:
+        raise ValueError(f"--prompt must have 1 to {window(net) - 1} tokens, and has {length}")
+    settings = {"do_sample": False, "no_repeat_ngram_size": 2, "max_new_tokens": min(30, room)}
     ids = net.generate(**start, **settings, pad_token_id=tokenizer.eos_token_id)
     return " ".join(tokenizer.decode(ids[0], skip_special_tokens=True).split())
 
@@ -66,7 +73,7 @@ def plot(digital: float, curves: dict[str, list[float]], title: str, path: Path)
 
 def run(model: Any, tokenizer: Any, options: argparse.Namespace) -> None:
     text = options.text.read_text(encoding="utf-8") if options.text else default_text()
-    length = min(WINDOW, getattr(model.config, "max_position_embeddings", WINDOW))
+    length, original = window(model), sample(model, tokenizer, options.prompt)
     count = max(1, options.tokens // length)
     x = windows(tokenizer, text, (2 + count) * length, length)
     samples, x = list(x[:2].split(1)), x[2:]
@@ -89,7 +96,7 @@ def run(model: Any, tokenizer: Any, options: argparse.Namespace) -> None:
     then = 0
     for name, age in AGES.items():
         if age:
-            tm.compensate_drift(tm.age(net, age - then), samples)
+            tm.compensate_drift(tm.age(net, age - then))
         curves["drift compensated"].append(first := perplexity(net, x))
         tuned = tm.retune(copy.deepcopy(net), model, samples)
         curves["retuned"].append(second := perplexity(tuned, x))
@@ -98,7 +105,7 @@ def run(model: Any, tokenizer: Any, options: argparse.Namespace) -> None:
             written = sample(net, tokenizer, options.prompt)
         then = age
 
-    print(f"\nDigital:      {sample(model, tokenizer, options.prompt)}\nThe new chip: {written}")
+    print(f"\nDigital:      {original}\nThe new chip: {written}")
     options.out.mkdir(parents=True, exist_ok=True)
     plot(
         found["digital"],
@@ -113,7 +120,7 @@ def parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m examples.pretrained", description=__doc__)
     parser.add_argument("--model", default="distilbert/distilgpt2", help="a name, or a folder")
     parser.add_argument("--text", type=Path, help="a UTF-8 file; by default, Python's reference")
-    parser.add_argument("--tokens", type=int, default=2048, help="how many are scored")
+    parser.add_argument("--tokens", type=int, default=2048, help="to score, in whole windows")
     parser.add_argument("--chip", choices=CHIPS, default="pcm")
     parser.add_argument("--prompt", default="The best thing about analog computers is")
     parser.add_argument("--seed", type=int, default=0)
@@ -123,6 +130,8 @@ def parser() -> argparse.ArgumentParser:
 
 def main(arguments: list[str] | None = None) -> None:
     options = parser().parse_args(arguments)
+    if options.tokens < 1:
+        raise SystemExit(f"error: --tokens must be at least 1, got {options.tokens}")
     try:
         tokenizer = transformers.AutoTokenizer.from_pretrained(options.model)
         model = transformers.AutoModelForCausalLM.from_pretrained(options.model, dtype="float32")
