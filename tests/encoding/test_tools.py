@@ -83,6 +83,26 @@ def test_compensating_again_keeps_the_tuning_and_a_refresh_takes_it_back():
     assert rms_error(net, model, x) == pytest.approx(new, rel=0.3)
 
 
+@pytest.mark.parametrize("count", [0, 3, 20])
+def test_retuning_on_too_few_different_samples_warns_and_changes_nothing(count):
+    model, x = network()
+    net = chip(model, x)
+    before = copy.deepcopy(net)
+    with pytest.warns(UserWarning, match="give it more samples"):
+        tm.retune(net, model, x[:1].repeat(count, 1))
+    assert all(map(torch.equal, net.buffers(), before.buffers()))
+
+
+def test_one_sample_is_not_centred_to_nothing():
+    torch.manual_seed(0)
+    model, x = nn.Linear(64, 48), torch.rand(32, 64)
+    net, centred = (
+        model.to_memristive(**tm.presets.hermes(), encoding=encoding, calibration=x[:1], seed=0)
+        for encoding in ("auto", Encoding(centre=True))
+    )
+    assert rms_error(net, model, x) < rms_error(centred, model, x) / 2
+
+
 def test_retuning_refuses_by_name_and_changes_nothing():
     model, x = network()
     with pytest.raises(ValueError, match='convert it with encoding="auto"'):

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchmem import _progress
+from torchmem import _checks, _progress
 from torchmem.chip.drift import compensate_drift
 from torchmem.convert.encoding import digitally
 from torchmem.encoding.moments import Moments
@@ -23,7 +23,7 @@ from torchmem.programming.targets import Weights, weights_for
 
 M = TypeVar("M", bound=nn.Module)
 
-_FEWEST = 8  # vectors; on fewer, a layer is left as it is
+_FEWEST = 8  # vectors; on fewer, or on equal ones, a layer is left as it is
 _MOST_FACTOR = 4.0
 
 
@@ -103,7 +103,7 @@ def _tune(net: nn.Module, members: Sequence[Member], weights_of: Weights, x: Any
             return drives
         aim = wanted[key] = waiting[key].popleft().joined(wanted.get(key))
         got = measured[key] = Moments.of(real).joined(measured.get(key))
-        if got.count < _FEWEST:
+        if got.count < _FEWEST or not aim.varies:
             return drives
         factors = (aim.variance / got.variance).nan_to_num(1, 1).sqrt()
         factors = factors.clamp(1 / _MOST_FACTOR, _MOST_FACTOR)
@@ -115,6 +115,11 @@ def _tune(net: nn.Module, members: Sequence[Member], weights_of: Weights, x: Any
         waiting.clear()
         run_layers(net, batch, digitally(members, weights_of, note))
         run_layers(net, batch, tuned)
+    if not found:
+        _checks.warn(
+            f"retune set no scales, since no encoded layer got {_FEWEST} or more vectors that are "
+            "not all alike; give it more samples"
+        )
     for (member, group), tuning in found.items():
         if (code := member.code()) is not None:
             whole = code.tuning.clone()

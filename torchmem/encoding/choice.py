@@ -54,7 +54,8 @@ def chosen(
     if asked.equalise == "auto":
         lengths = [None, *[4.0, 2.0] * bool(flaws.adc_bits and ranged and seen)]
         candidates |= {"headroom": rooms, "length": lengths}
-    if not seen:
+    # Centring vectors that are all alike would leave no signal to set the converters' ranges by.
+    if not seen or (asked.centre == "auto" and not any(found.varies for found in moments)):
         candidates["centre"] = [False]
     best = {name: values[0] for name, values in candidates.items()}
     # Equalising fills the inputs' range, so it is looked at again once there is headroom for that.

@@ -10,6 +10,7 @@ from torch import Tensor
 _USUAL = 3.0  # median lengths, up to which a vector counts in full
 _POWER = 4
 _KEPT = 128  # vectors
+_ROUNDING = 1e-5  # of a mean, in float32
 
 
 def importance(x: Tensor) -> Tensor:
@@ -36,6 +37,11 @@ class Moments:
         count = float(weights.sum())
         mean = weights @ x / count
         return cls(count, mean.double(), (weights @ (x - mean).square_() / count).double())
+
+    @property
+    def varies(self) -> bool:
+        """Whether the vectors differ by more than rounding."""
+        return bool(self.variance.sum() > _ROUNDING**2 * self.mean.square().sum())
 
     def joined(self, other: Moments | None) -> Moments:
         if other is None:
