@@ -42,7 +42,7 @@ def learning(cases: Cases) -> None:
     for seed, name in enumerate(("first epoch of blind pulses, noisy HP law", "  second epoch")):
         times = [[once(lambda: epoch(*run, part, seed)) for run in runs] for part in parts]  # noqa: B023
         digital, chip = map(sum, zip(*times, strict=True))
-        row(name, f"{chip:.3g} s", f"{chip / digital:.3g}× digital", "≤ 8, aim 3")
+        row(name, f"{chip:.3g} s", f"{chip / digital:.3g}× digital", "≤ 5, aim 3")
 
 
 def study(name: str, digits: Digits, epochs: int, curves: list[Path] | None, seed: int) -> None:
