@@ -28,7 +28,7 @@ class _Bar:
         if self._shown is None and self._label and time.monotonic() >= self._due:
             form = "{desc}: {percentage:3.0f}%|{bar}| {remaining} left"
             self._shown = tqdm(
-                desc=self._label, total=1, initial=share, bar_format=form, leave=False
+                desc=self._label, total=1, initial=share, bar_format=form, leave=False, smoothing=0
             )
         if self._shown is not None and share > self._shown.n:
             self._shown.update(min(share, 1.0) - self._shown.n)

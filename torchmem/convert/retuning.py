@@ -55,14 +55,15 @@ def retune(net: M, model: nn.Module, x: Any) -> M:
         steps.append(lambda: compensate_drift(_untuned(net, members)))
     steps.append(lambda: _tune(_untuned(net, members), members, weights_of, x))
 
-    def outcome(step: Callable[[], object]) -> tuple[float, list[Callable[[], None]]]:
-        step()
-        exact = digitally(members, weights_of, lambda *_: None)
-        error = sum(_error(net, batch, exact) for batch in batches(net, x))
-        return error, [_restorer(member) for member in members]
-
-    with AllOrNothing(net):
-        outcomes = _progress.mapped(outcome, steps, "retuning")
+    outcomes = []
+    with AllOrNothing(net), _progress.counted("retuning", 2 * len(steps)) as count:
+        for step in steps:
+            step()
+            count(1)
+            exact = digitally(members, weights_of, lambda *_: None)
+            error = sum(_error(net, batch, exact) for batch in batches(net, x))
+            outcomes.append((error, [_restorer(member) for member in members]))
+            count(1)
         for restore in min(outcomes, key=lambda found: found[0])[1]:
             restore()
     return net
