@@ -12,7 +12,8 @@ from torch import nn
 import torchmem as tm
 from examples import model_zoo
 from tests.support import relative_error
-from torchmem.nn.interop.inputs import batches, tensors_in
+from torchmem.nn.circuits.interception import batches
+from torchmem.nn.interop.inputs import tensors_in
 
 PAGE = (Path(__file__).parents[2] / "docs" / "converting.md").read_text("utf-8")
 
