@@ -78,7 +78,7 @@ def freeze():
 
 
 def a_rank_is_lost(failure, rank, folder):
-    ranks._PATIENCE = SHORT
+    ranks._PATIENCE, noticeboard._HEARTBEAT = SHORT, SHORT / 10
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         rows = sweep(fail_once(rank, folder, failure), folder / "journal")

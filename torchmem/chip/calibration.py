@@ -18,6 +18,7 @@ from torchmem.circuit.network import Stage
 from torchmem.circuit.periphery import Periphery
 from torchmem.circuit.readout import Matrix, linear, read_out
 from torchmem.encoding.moments import assumed_inputs
+from torchmem.encoding.settings import FEWEST_INPUTS
 from torchmem.errors import AccuracyWarning
 from torchmem.nn.circuits.interception import run_layers
 from torchmem.nn.circuits.wiring import Call
@@ -175,7 +176,8 @@ def _warn_of_one_range(net: nn.Module, seen: dict[nn.Module, _Seen]) -> None:
     """Name a converter whose step is lost on its usual signal because of a few large ones."""
     for wiring in circuits_of(net):
         first, last = wiring.members[0], wiring.members[-1]
-        if first.hardware.choice or not seen.keys() >= {first.layer, last.layer}:
+        small = first.shape[1] < FEWEST_INPUTS
+        if small or first.hardware.choice or not seen.keys() >= {first.layer, last.layer}:
             continue
         adc_bits = None if last.flaws.adc_range else last.flaws.adc_bits
         ends = (

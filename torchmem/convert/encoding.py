@@ -19,7 +19,7 @@ from torchmem.encoding.choice import chosen
 from torchmem.encoding.code import Choice
 from torchmem.encoding.moments import Inputs, assumed_inputs
 from torchmem.encoding.scales import expected_variance
-from torchmem.encoding.settings import Encoding
+from torchmem.encoding.settings import FEWEST_INPUTS, Encoding
 from torchmem.errors import AccuracyWarning
 from torchmem.nn.circuits.interception import run_layers
 from torchmem.nn.circuits.wiring import Call, Interceptor, Member
@@ -96,7 +96,8 @@ def warn_of_one_gain(
     """Name the flawed layer whose usual output would lose most to a few large weights."""
     worst, cause = _MOST_ERROR, None
     for number, member in enumerate(members):
-        if member.hardware.choice or member.layer.imperfections is None:
+        small = member.shape[1] < FEWEST_INPUTS
+        if small or member.hardware.choice or member.layer.imperfections is None:
             continue
         weight = weights_of(number)[0].flatten(1)
         low, high = member.layer.memristor.working_range

@@ -8,6 +8,9 @@ from typing import Any
 from torchmem import _checks
 from torchmem.circuit.imperfections import Imperfections
 
+FEWEST_INPUTS = 64
+"""A layer with fewer is taken for a toy, and is not told that it needs an encoding."""
+
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Encoding:

@@ -81,9 +81,10 @@ def _netlist(
 ) -> str:
     circuit = wiring.circuit(torch.float64)
     for member, stage in zip(wiring.members, circuit.stages, strict=True):
-        if (stage.periphery.read_noise or stage.periphery.output_noise) and not noiseless:
+        noises = [name for name in ("read_noise", "output_noise") if getattr(stage.periphery, name)]
+        if noises and not noiseless:
             raise ValueError(
-                f"a netlist cannot express the read_noise or output_noise of {member.label}; "
+                f"a netlist cannot express the {' or '.join(noises)} of {member.label}; "
                 "pass noiseless=True to leave it out"
             )
     circuit, samples, planes = _with_digital_steps(wiring, circuit, samples)

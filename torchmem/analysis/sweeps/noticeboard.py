@@ -18,7 +18,7 @@ from uuid import uuid4
 from torchmem.analysis.sweeps.trials import RESUME
 
 _PART = 2**20  # characters; a TCPStore refuses values of more than 8 MiB
-_LONGEST_PAUSE = 0.05  # seconds
+_LONGEST_PAUSE, _HEARTBEAT = 0.05, 1.0  # seconds
 
 
 class Noticeboard:
@@ -87,7 +87,7 @@ class Noticeboard:
                     shown, head, next_beat, pause = text, self._write(text), 0.0, 0.001
                 if (now := self.clock()) >= next_beat:
                     self._store.set(str(self.rank), json.dumps([now, *head]))
-                    next_beat = now + min(1.0, self.timeout / 10)
+                    next_beat = now + min(_HEARTBEAT, self.timeout / 10)
                 if closed:
                     return
                 self._read()
