@@ -102,6 +102,9 @@ def test_every_public_name_and_parameter_is_still_there(release):
 
 
 @pytest.mark.parametrize(("release", "page"), PAGES)
+@pytest.mark.filterwarnings(
+    "ignore:.*calibrated with its stuck cells"
+)  # as the tutorial always has
 def test_the_released_manuals_snippets_run_unchanged(release, page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("Agg")
