@@ -68,9 +68,9 @@ def aged(
 
 
 def at_its_best(model: nn.Module, digital: tuple[str, ...] = (), seed: int = 0) -> nn.Module:
-    """aihwkit's PCM with 512 inputs a tile, 8-bit converters and no other noise.
+    """aihwkit's PCM with 512 inputs a tile, a scale for each output, and each vector ranged.
 
-    It has a scale for each output, ranges each vector, and repeats one that saturates an ADC.
+    It has an 8-bit DAC, and is spared the ADC, whose best range there differs between models.
     """
     from aihwkit import inference
     from aihwkit.nn.conversion import convert_to_analog
@@ -80,10 +80,10 @@ def at_its_best(model: nn.Module, digital: tuple[str, ...] = (), seed: int = 0) 
     config.mapping.weight_scaling_omega, config.mapping.digital_bias = 1.0, True
     config.mapping.weight_scaling_columnwise = True
     config.mapping.max_input_size, config.mapping.max_output_size = 512, 0
-    config.forward.inp_res = config.forward.out_res = 1 / 254
-    config.forward.out_noise = 0.0
+    config.forward.inp_res, config.forward.out_res = 1 / 254, -1
+    config.forward.out_noise, config.forward.out_bound = 0.0, 512.0
     config.forward.noise_management = configs.NoiseManagementType.ABS_MAX
-    config.forward.bound_management = configs.BoundManagementType.ITERATIVE
+    config.forward.bound_management = configs.BoundManagementType.NONE
     config.noise_model = inference.PCMLikeNoiseModel(g_max=25.0)
     config.drift_compensation = inference.GlobalDriftCompensation()
     torch.manual_seed(seed)
