@@ -22,7 +22,8 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-EXTRAS = "matplotlib|mlxtend|pandas|pytorch_lightning|safetensors|timm|torchvision|transformers"
+EXTRAS = "distributed|matplotlib|mlxtend|openpyxl|pandas|pytorch_lightning"
+EXTRAS += "|safetensors|timm|tokenizers|torchvision|transformers"
 
 
 def pytest_addoption(parser):
