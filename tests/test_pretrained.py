@@ -26,7 +26,7 @@ def test_a_resnet_without_an_encoding_is_told_of_it():
 
     model = timm.create_model("resnet18.a1_in1k", pretrained=True).eval()
     with pytest.warns(tm.AccuracyWarning, match='encoding="auto"'):
-        model.to_memristive(**tm.presets.pcm(), calibration=torch.randn(2, 3, 64, 64))
+        model.to_memristive(**tm.presets.pcm(), exclude=torch.nn.BatchNorm2d)
 
 
 def test_the_manuals_downloads_run(tmp_path, monkeypatch):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -93,8 +94,11 @@ def choose_encodings(
 def warn_of_one_gain(
     members: Sequence[Member], weights_of: Weights, expected: Callable[[int], ExpectedCells]
 ) -> None:
-    """Name the flawed layer whose usual output would lose most to a few large weights."""
-    worst, cause = _MOST_ERROR, None
+    """Name the flawed layer whose usual output loses most to a few large weights.
+
+    The errors of all such layers add up in their squares, as in a deep network.
+    """
+    found = []
     for number, member in enumerate(members):
         small = member.shape[1] < FEWEST_INPUTS
         if small or member.hardware.choice or member.layer.imperfections is None:
@@ -107,14 +111,12 @@ def warn_of_one_gain(
             continue
         choice = Choice(Encoding(), variance=expected(number).variance())
         errors = expected_variance(choice, rows).sum(1) / rows.square().sum(1)
-        if (error := float(errors.median().sqrt())) > worst:
-            worst, cause = (
-                error,
-                f"{member.label} has one gain, at which its usual weight takes {used:.1%}",
-            )
-    if cause:
+        found.append((float(errors.median().sqrt()), used, member.label))
+    if math.hypot(*(error for error, _, _ in found)) > _MOST_ERROR:
+        worst, used, label = max(found)
         _checks.warn(
-            f"{cause} of the cells' range, and errs by about {worst:.0%}. Convert with "
+            f"{label} has one gain, at which its usual weight takes {used:.1%} of the cells' "
+            f"range, and errs by about {worst:.0%}. Convert with "
             'encoding="auto", which has a scale for each output',
             AccuracyWarning,
         )
