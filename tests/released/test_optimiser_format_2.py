@@ -18,7 +18,7 @@ def new_run():
 
 
 def test_a_stored_run_of_tiki_taka_goes_on_as_it_did():
-    stored, (net, optimiser) = torch.load(PATH), new_run()
+    stored, (net, optimiser) = torch.load(PATH, weights_only=True), new_run()
     net.load_state_dict(stored["net"])
     optimiser.load_state_dict(stored["optimiser"])
     torch.testing.assert_close(train(net, optimiser), stored["later"])
