@@ -19,6 +19,7 @@ OXIDE, DAY = tm.presets.oxide(), 86_400
 
 
 @functools.cache
+@torch.enable_grad()
 def relu(digits: Digits) -> nn.Module:
     model = trained("relu", digits)
     print(f"784-256-128-10 ReLU MLP, digital: {score(model, digits):.2f}%")
