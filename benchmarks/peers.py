@@ -43,6 +43,7 @@ def aged(
 ) -> nn.Module:
     """aihwkit's "pcm", "hermes" or "rram" cells, with digital biases and no converters."""
     from aihwkit import inference
+    from aihwkit.inference.noise.hermes import HermesNoiseModel
     from aihwkit.nn.conversion import convert_to_analog
     from aihwkit.simulator.configs import TorchInferenceRPUConfig
 
@@ -55,7 +56,7 @@ def aged(
     if kind == "pcm":
         config.noise_model = inference.PCMLikeNoiseModel(g_max=25.0)
     elif kind == "hermes":
-        config.noise_model = inference.noise.hermes.HermesNoiseModel(num_devices=2)
+        config.noise_model = HermesNoiseModel(num_devices=2)
     else:
         config.noise_model = inference.ReRamWan2022NoiseModel(g_max=40.0)
     torch.manual_seed(seed)
