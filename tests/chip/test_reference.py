@@ -11,6 +11,7 @@ from tests.support import Functional, mlp, relative_error, state_of, unchanged
 from tests.support.devices import OXIDE
 from tests.support.interrupts import calls_of, interrupt
 from tests.support.learning import blobs, fit
+from torchmem.nn.handle import Handle
 
 X, LABELS = blobs(24)
 DAY = 86_400
@@ -38,6 +39,53 @@ def test_what_an_aged_and_compensated_chip_has_learnt_is_kept(law, more, learnin
     assert relative_error(tm.age(net, 100 * DAY)(X), learnt) > 0.1
     tm.Programmer(net).refresh()
     assert relative_error(net(X), learnt) < 5e-3
+
+
+def learnt_chip(coupled=False, instrument=None, **flaws):
+    flaws = tm.Imperfections(**NOISY, **flaws)
+    options = {"write": False, "seed": 0, "solver": tm.Solver(rtol=1e-3), "instrument": instrument}
+    net = mlp(6, 16, 3).to_memristive(
+        tm.HPMemristor(), imperfections=flaws, coupled=coupled, **options
+    )
+    fit(net, tm.ChipOptimizer(net, torch.optim.Adam, lr=0.02), X, LABELS, steps=2)
+    return net
+
+
+def test_learnt_targets_have_the_steps_of_the_meter():
+    net = learnt_chip(instrument=tm.Instrument(meter_bits=6))
+    held, targets = net[0].memductance, tm.age(net, DAY)[0].target
+    levels = targets.unique()
+    assert len(levels) < 32 < len(held.unique())
+    assert (targets - held).abs().max() <= 0.501 * levels.diff().min()
+
+
+@pytest.mark.parametrize("coupled", [False, True])
+def test_learnt_targets_have_the_noise_of_the_reads_which_leave_no_trace(coupled):
+    net = learnt_chip(coupled, tm.Instrument(max_reads=4), read_noise=0.02, timing_skew=0.05)
+    fluxes, streams = [layer.flux.clone() for layer in net.layers], noise_of(net[0])
+    tm.compensate_drift(net)
+    errors = torch.cat([(one.target / one.memductance - 1).flatten() for one in net.layers])
+    assert float(errors.square().mean().sqrt()) == pytest.approx(0.02 / 4**0.5, rel=0.15)
+    assert all(map(torch.equal, fluxes, (layer.flux for layer in net.layers)))
+    assert all(torch.equal(noise_of(net[0])[name], streams[name]) for name in streams)
+
+
+def noise_of(layer):
+    return {name: state["cpu"] for name, state in Handle("", layer).hardware.noise_state().items()}
+
+
+@pytest.mark.parametrize("name", ["write_cell", "refresh", "age", "stream", "set_imperfections"])
+def test_a_loaded_chip_is_read_before_its_cells_move_and_only_then(name):
+    net, trained = learnt_chip(), learnt_chip(timing_skew=0.05)
+    tm.age(net, 1).load_state_dict(trained.state_dict())
+    {
+        "write_cell": lambda: tm.Programmer(net).write_cell(1, 0, 0, float(net[1].target.mean())),
+        "stream": lambda: tm.stream(net, X[:1]),
+        "set_imperfections": lambda: tm.set_imperfections(net, tm.Imperfections(**NOISY), 1),
+    }.get(name, lambda: CHANGES[name](net))()
+    for _ in range(2):
+        assert relative_error(net[0].target, trained[0].memductance) < 1e-5
+        tm.age(net, DAY)
 
 
 def drifting(**options):

@@ -132,7 +132,8 @@ class Lifetime:
             state, done = drift.advance(state, stride)[-1], done + stride
         copies: dict[int, Any] = {}
         net = copy.deepcopy(drift.net, copies)
-        keep({(copies[id(layer)], group): f for (layer, group), f in drift.fluxes(state).items()})
+        fluxes = drift.fluxes(state).items()
+        keep(net, {(copies[id(layer)], group): flux for (layer, group), flux in fluxes})
         return net
 
 

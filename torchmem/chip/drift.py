@@ -10,7 +10,7 @@ from torch import nn
 
 from torchmem import _checks
 from torchmem.chip.drawing import show_statistics
-from torchmem.chip.reference import mean_output, note_size
+from torchmem.chip.reference import Learnt, mean_output, note_size
 from torchmem.memristors.base import flux_at
 from torchmem.nn.handle import Handle, handles_of
 from torchmem.nn.state.undo import AllOrNothing
@@ -40,6 +40,7 @@ def age(net: M, seconds: float) -> M:
         raise ValueError(f"seconds must be finite and at least 0, got {seconds}")
     drifting = _drifting(net)
     with AllOrNothing(net):
+        Learnt.keep(net)
         for handle in drifting:
             _age(handle, float(seconds))
     return net
@@ -74,6 +75,7 @@ def compensate_drift(net: M) -> M:
     """
     drifting = _drifting(net)
     with AllOrNothing(net):
+        Learnt.keep(net)
         for handle in drifting:
             _compensate(handle)
     return net

@@ -9,6 +9,7 @@ from torch import nn
 
 from torchmem import _checks
 from torchmem.chip.drawing import show_statistics
+from torchmem.chip.reference import Learnt
 from torchmem.chip.seeds import next_seed
 from torchmem.circuit.imperfections import Imperfections, checked_imperfections
 from torchmem.circuit.mapping import nearest_levels
@@ -42,6 +43,7 @@ def set_imperfections(net: M, imperfections: Imperfections, seed: int | None = N
             AccuracyWarning,
         )
     with AllOrNothing(net):
+        Learnt.keep(net)
         for number, handle in enumerate(handles):
             fabricate(handle, imperfections, seed, number)
             if imperfections.levels:  # a chip with levels holds nothing else

@@ -1,20 +1,20 @@
 """What a layer should hold: its targets, at the gain that it had before time passed.
 
-A write sets that to what was asked for, and a step of learning to what the chip then computes
-with. Time and use move the cells away from it. ``refresh`` brings it back, and
-``compensate_drift`` the size of its outputs.
+A write sets that to what was asked for. A step of learning only marks the layer, which is read when
+its targets are next needed. Time and use move the cells away from them. ``refresh`` brings them
+back, and ``compensate_drift`` the size of the outputs.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchmem.circuit.crossbar import Crossbar
-from torchmem.circuit.wires import series_resistance
-from torchmem.nn.handle import Handle
-from torchmem.nn.layer import CrossbarLayer
+from torchmem.nn.circuits.wiring import Wiring
+from torchmem.nn.handle import Handle, handles_of
+from torchmem.nn.sequential import circuits_of
 
 
 def mean_output(handle: Handle) -> float:
@@ -34,40 +34,44 @@ def note_size(handle: Handle) -> None:
 
 
 def renew(handle: Handle) -> None:
-    """After a write: the layer is as it should be. If it has old cells, its size is noted now."""
-    age = handle.layer.age
+    """After a write: the layer is as it should be."""
     handle.forget_tuning()
-    aged = age is not None and bool(age.any())
+    _note_if_aged(handle)
+
+
+def _note_if_aged(handle: Handle) -> None:
+    """``note_size`` passes over a layer with old cells, so its size is noted now."""
+    aged = handle.layer.age is not None and bool(handle.layer.age.any())
     fresh = (mean_output(handle), float(handle.layer.gain)) if aged else None
-    if fresh != handle.hardware.fresh or handle.hardware.compensation != 1:
-        handle.refit(fresh=fresh, compensation=1.0)
+    handle.refit(fresh=fresh, compensation=1.0)
+
+
+def mark_learnt(handle: Handle) -> None:
+    """After a step of learning: the layer is as it should be, with the gain that it has now."""
+    hardware = handle.hardware
+    if hardware.learnt or handle.layer.target is None or hardware.statistics is not None:
+        return
+    ranges = hardware.ranges
+    ranges = ranges and replace(ranges, drive=ranges.drive * hardware.compensation)
+    handle.forget_tuning()
+    handle.refit(learnt=True, fresh=None, compensation=1.0, ranges=ranges)
 
 
 class Learnt:
-    """Makes what layers hold after a step of learning what they should hold.
+    """Makes targets of what layers have learnt, by measuring them.
 
-    This stands for one exact read of the chip when training ends.
+    Attributes:
+        reader: Measures a circuit's layer. A chip cannot read itself, so ``programming`` sets it.
     """
 
-    def __init__(self) -> None:
-        self._known: dict[CrossbarLayer, tuple[Crossbar, Tensor | None]] = {}
+    reader: Callable[[Wiring, int], Tensor]
 
-    def adopt(self, handle: Handle, before: object = None, cells: Tensor | None = None) -> None:
-        """It is faster if told which ``cells`` differ from those of the crossbar ``before``."""
-        layer, hardware = handle.layer, handle.hardware
-        if layer.target is None or hardware.statistics is not None:
-            return
-        now, (known, target) = handle.crossbar(), self._known.get(layer, (None, None))
-        if target is layer.target and known is now:
-            return
-        if target is layer.target and known is before and cells is not None and not now.wires:
-            handle.aim_at(cells, now.memductance_of(cells)(now.flux.take(cells).double()))
-        else:
-            held = now.memductance(now.flux.double())
-            if now.wires:  # a read includes the wire in series with its cell
-                held = held / (1 + held * series_resistance(now.wires, now.tiling, held))
-            handle.aim_at(None, held)
-        if (ranges := hardware.ranges) and hardware.compensation != 1:  # the raised gain stays
-            handle.refit(ranges=replace(ranges, drive=ranges.drive * hardware.compensation))
-        renew(handle)
-        self._known[layer] = now, layer.target
+    @classmethod
+    def keep(cls, net: nn.Module) -> None:
+        """To be called before targets are used, and before anything but learning moves cells."""
+        marked = any(handle.hardware.learnt for handle in handles_of(net))
+        for wiring in circuits_of(net) if marked else ():
+            for at, member in enumerate(wiring.members):
+                if member.hardware.learnt:
+                    member.remember(cls.reader(wiring, at), member.layer.faults, member.last_write)
+                    _note_if_aged(member)

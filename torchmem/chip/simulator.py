@@ -41,10 +41,10 @@ class _Array:
     moved: list[Tensor] | None = None  # the cells that have moved, while they are few
     _linked: tuple[Tensor, Defects | None, Tensor | None, Tensor | None] | None = None
 
-    def __init__(self, member: Member) -> None:
+    def __init__(self, member: Member, streams: str) -> None:
         self.layer, self.crossbar = member.layer, member.crossbar(keep=False)
         self.flaws = member.flaws
-        self.noise = member.hardware.noise("programming")
+        self.noise = member.hardware.noise(streams + "programming")
         self.flux = self.crossbar.flux.to(torch.float64, copy=True)
         self.pulsed = None if member.layer.age is None else torch.zeros_like(self.crossbar.switches)
         self.moved = []
@@ -133,6 +133,7 @@ class SimulatedChip:
 
     The chip works on its own float64 copy of the fluxes. The network changes only in ``store``.
     Paths that share no memristor do not affect each other, so they are integrated together.
+    ``streams`` is put before the names of its noise streams, so that the usual ones do not advance.
 
     Attributes:
         energy: What the memristors on paths have dissipated so far, in joules.
@@ -140,12 +141,12 @@ class SimulatedChip:
 
     _pulsed: tuple[Paths, list[tuple[_Array, Tensor]]] | None = None  # by pulse_each, with places
 
-    def __init__(self, net: nn.Module | Wiring) -> None:
+    def __init__(self, net: nn.Module | Wiring, *, streams: str = "") -> None:
         wirings = [net] if isinstance(net, Wiring) else circuits_of(net)
         if len(wirings) != 1:
             raise ValueError(f"a chip is one circuit, but this network has {len(wirings)}")
-        self._arrays = [_Array(member) for member in wirings[0].members]
-        self._skew = wirings[0].skew
+        self._arrays = [_Array(member, streams) for member in wirings[0].members]
+        self._skew, self._streams = wirings[0].skew, streams
         self._relays: Sequence[Relay] = ()
         self.energy = 0.0
 
@@ -167,7 +168,7 @@ class SimulatedChip:
 
     def noise(self, layer: int, purpose: str) -> Noise:
         """A stream of random numbers that the chip's seed decides."""
-        return Handle("", self._arrays[layer].layer).hardware.noise(purpose)
+        return Handle("", self._arrays[layer].layer).hardware.noise(self._streams + purpose)
 
     def set_relays(self, relays: Sequence[Relay]) -> None:
         self._relays = relays
@@ -301,22 +302,21 @@ def crossbars_of(chip: SimulatedChip) -> list[Crossbar]:
     return [array.crossbar for array in chip._each_array()]
 
 
-def store_moved(chip: SimulatedChip) -> list[tuple[Crossbar, Tensor | None]]:
+def store_moved(chip: SimulatedChip) -> list[Crossbar]:
     """``chip.store``, but fast if little has moved.
 
-    The network must be as it was when the chip was made. Returns each layer's new crossbar, and
-    the flat indices of the cells that have moved, if they are few.
+    The network must be as it was when the chip was made. Returns each layer's new crossbar.
     """
     found = []
     for array in chip._each_array():
-        handle, crossbar, cells = Handle("", array.layer), array.crossbar, None
+        handle, crossbar = Handle("", array.layer), array.crossbar
         if array.moved is None:
             _store(array.layer, array.stored_flux(), array.pulsed)
             crossbar = handle.crossbar()
         elif len(cells := torch.cat([array.flux.new_empty(0, dtype=torch.long), *array.moved])):
             crossbar = handle.store_cells(crossbar, cells, array.flux.take(cells))
             _store(array.layer, None, array.pulsed)
-        found.append((crossbar, cells))
+        found.append(crossbar)
     return found
 
 

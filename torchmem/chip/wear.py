@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmem import _progress
-from torchmem.chip.reference import note_size
+from torchmem.chip.reference import Learnt, note_size
 from torchmem.circuit.network import Circuit
 from torchmem.dynamics.disturb import disturb, nothing_left
 from torchmem.nn.circuits.interception import (
@@ -48,7 +48,7 @@ def precise_circuit(call: Call) -> Circuit:
     return replace(circuit, solver=replace(solver, **unset))
 
 
-def keep(left: LeftFlux) -> None:
+def keep(net: nn.Module, left: LeftFlux) -> None:
     """Add ``left`` to the fluxes of the closed memristors."""
     crossbars = {layer: Handle("", layer).crossbar() for layer, _ in left}
     fluxes = {layer: layer.flux.to(torch.float64, copy=True).contiguous() for layer in crossbars}
@@ -57,7 +57,8 @@ def keep(left: LeftFlux) -> None:
         closed = crossbar.group_rows(crossbar.switches, group)
         moved = more[0].expand(closed.shape[:2].numel(), -1).reshape(closed.shape)
         crossbar.group_rows(fluxes[layer], group).add_(moved * closed)
-    with AllOrNothing(*fluxes):
+    with AllOrNothing(net):
+        Learnt.keep(net)
         for layer, flux in fluxes.items():
             note_size(handle := Handle("", layer))
             handle.store(handle.kind.limited(flux))
@@ -119,7 +120,7 @@ def stream(net: nn.Module, x: Any) -> Any:
     samples = found if whole else [one for batch in found for one in _one_by_one(net, batch)]
     label = "streaming (lifetime extrapolates this faster)"
     outputs = _progress.mapped(lambda one: run_intercepted(net, one, in_order), samples, label)
-    keep(fluxes)
+    keep(net, fluxes)
     if whole:
         return outputs[0]
     shapes = {y.shape[1:] if isinstance(y, Tensor) and y.ndim else None for y in outputs}

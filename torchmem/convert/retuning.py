@@ -76,6 +76,7 @@ def _restorer(member: Member) -> Callable[[], None]:
     def restore() -> None:
         member.store(gain=gain, encoding_tuning=tuning)
         member.refit(fresh=hardware.fresh, compensation=hardware.compensation)
+        member.refit(learnt=hardware.learnt)
 
     return restore
 

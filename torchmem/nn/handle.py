@@ -264,13 +264,11 @@ class Handle:
         self.store(flux, layout.switches, layout.gain, **layout.digital)
         self.remember(layout.memductance)
 
-    def aim_at(self, cells: Tensor | None, targets: Tensor) -> None:
-        """Change the targets at these flat indices, or all, if it keeps any."""
+    def aim_at(self, cells: Tensor, targets: Tensor) -> None:
+        """Change the targets at these flat indices, if it keeps any."""
         if (kept := self.layer.target) is not None:
-            changed = snapshot.private_copy(targets.to(kept) if cells is None else kept)
-            self.layer._buffers["target"] = (
-                changed if cells is None else changed.put_(cells, targets.to(kept))
-            )
+            changed = snapshot.private_copy(kept).put_(cells, targets.to(kept))
+            self.layer._buffers["target"] = changed
 
     def remember(
         self, targets: Tensor | None, faults: Tensor | None = None, last: LastWrite | None = None
@@ -278,6 +276,7 @@ class Handle:
         """Keep the record of a write. Only an imperfect chip needs its targets again."""
         layer = self.layer
         layer._last_write = last
+        self.refit(learnt=False)
         if layer.imperfections is not None and targets is not None:
             with torch.inference_mode(False):
                 layer._buffers["target"] = targets.detach().to(self.dtype, copy=True).contiguous()

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmem import _checks, _progress
+from torchmem.chip.reference import Learnt
 from torchmem.chip.simulator import SimulatedChip
 from torchmem.chip.terminals import Terminals
 from torchmem.circuit.instrument import Instrument
@@ -219,6 +220,7 @@ class Programmer:
 
         cells = sum(int(member.layer.switches.count_nonzero()) for member in members)
         with AllOrNothing(self.net):
+            Learnt.keep(self.net)
             return self._write(circuits, writer_for, cells, keep_gains=False)
 
     @torch.no_grad()
@@ -255,6 +257,7 @@ class Programmer:
             return LayerWriter(layers[at], targets, history)
 
         with AllOrNothing(self.net):
+            Learnt.keep(self.net)
             report = write_network(
                 circuits, writer_for, self._terminals, keep_gains=True, whole_layers=False
             )

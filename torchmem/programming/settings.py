@@ -56,12 +56,12 @@ class WriteSettings:
 
     epsilon: Sequence[float | None]
     alpha: Sequence[float | None]
-    period: float | None
-    probe: float | None
-    schedule: str
-    controller: str | None
-    max_voltage: float | None
-    max_pulses: int | None
+    period: float | None = None
+    probe: float | None = None
+    schedule: str = "parallel"
+    controller: str | None = None
+    max_voltage: float | None = None
+    max_pulses: int | None = None
     instrument: Instrument | None = None
 
     def __post_init__(self) -> None:

@@ -8,7 +8,6 @@ from typing import Any
 
 import torch
 
-from torchmem.chip.reference import Learnt
 from torchmem.chip.simulator import SimulatedChip, crossbars_of, store_moved
 from torchmem.nn.circuits.wiring import Wiring
 from torchmem.programming.learning import coincidences, growth, outer
@@ -101,10 +100,8 @@ class CircuitStep:
             if growth.is_crowded(ledger, pairs, may_grow=False):
                 self.crowded.append(learner)
 
-    def store(self, record: Learnt) -> None:
-        for learner, (crossbar, cells) in zip(self.learners, store_moved(self._chip), strict=True):
-            before = learner.left
+    def store(self) -> None:
+        for learner, crossbar in zip(self.learners, store_moved(self._chip), strict=True):
             learner.settle(crossbar)
-            record.adopt(learner.handle, before, cells)
             if learner.headroom is not None:
                 learner.headroom.widen()

@@ -15,7 +15,7 @@ from torch.optim import Optimizer
 from torchmem import _checks
 from torchmem._former_names import renamed
 from torchmem._tensors import is_finite
-from torchmem.chip.reference import Learnt
+from torchmem.chip.reference import mark_learnt
 from torchmem.errors import CheckpointError
 from torchmem.memristors.base import identity_of
 from torchmem.nn.circuits.gradients import excuse, lend_parameters, lent_parameters
@@ -155,7 +155,6 @@ class ChipOptimizer(Optimizer):
     def _take_over(self) -> None:
         """Lend the layers their parameters, for as long as this optimiser lives."""
         super().__setstate__({})  # for torch's hooks
-        self._learnt = Learnt()
         for layer in self._epsilons:
             excuse(layer)
         for layer, learner in self._learners.items():
@@ -176,6 +175,7 @@ class ChipOptimizer(Optimizer):
         """Make the inner optimiser's step, and send it to the chip. Returns what that returns.
 
         A step that fails or is interrupted leaves the chip as it was, and drops the unsent steps.
+        Digital parameters and the inner optimiser's state, such as Adam's moments, stay ahead.
 
         Raises:
             ValueError: If a gradient is NaN or infinite. Nothing has changed then.
@@ -291,9 +291,9 @@ class ChipOptimizer(Optimizer):
         with self._in_full_precision():
             for circuit in circuits:
                 circuit.give(self.update == "verified", ROUNDINGS[self.rounding])
-                circuit.store(self._learnt)
-            for layer in self._epsilons.keys() - self._learners.keys():
-                self._learnt.adopt(Handle("", layer))  # the others have learnt around it
+                circuit.store()
+            for layer in self._epsilons:  # a frozen one too: the others have learnt around it
+                mark_learnt(Handle("", layer))
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         self._stepper.zero_grad(set_to_none)

@@ -68,6 +68,7 @@ class Hardware:
     fresh: tuple[float, float] | None = None  # its mean output and gain before time passed
     compensation: float = 1.0  # the part of its gain that compensate_drift applies after the ADC
     choice: Choice | None = None  # of its encoding
+    learnt: bool = False  # whether it has learnt since its targets were set
     _streams: dict[str, Noise] = field(default_factory=dict, compare=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -162,6 +163,7 @@ class Hardware:
             fresh and (float(fresh[0]), float(fresh[1])),
             _checks.positive("compensation", values.get("compensation", 1.0)),
             Choice.from_dict(values["choice"]) if values.get("choice") else None,
+            _checks.flag("learnt", values.get("learnt", False)),
         )
 
 

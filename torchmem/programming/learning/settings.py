@@ -36,16 +36,7 @@ class StepSettings:
         cls, datasheet: Datasheet, layer: int, epsilon: float | None, verified: bool
     ) -> StepSettings:
         def settings(tolerance: float | None) -> VerifySettings:
-            options = WriteSettings(
-                epsilon=[tolerance],
-                alpha=[None],
-                period=None,
-                probe=None,
-                schedule="parallel",
-                controller=None,
-                max_voltage=None,
-                max_pulses=None,
-            )
+            options = WriteSettings(epsilon=[tolerance], alpha=[None])
             if datasheet.whole_pulses:
                 return whole_pulse_settings(options, datasheet, layer, 0)
             return replace(verify_settings(options, datasheet, layer, 0), max_pulses=_MOST_PULSES)
