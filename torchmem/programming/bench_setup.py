@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TypeVar
 
 import torch
 
@@ -14,15 +13,14 @@ from torchmem.chip.paths import Paths
 from torchmem.chip.terminals import Block, Terminals
 from torchmem.nn.circuits.wiring import Wiring
 from torchmem.programming.algorithms.bench import Bench
+from torchmem.programming.algorithms.listings import Write, write_cells
 from torchmem.programming.datasheet import Datasheet
-from torchmem.programming.faults import TallyingBench, WritingBench
+from torchmem.programming.faults import FaultFinder, TallyFinder, TallyingBench
 from torchmem.programming.settings import LayerSettings, WriteSettings, drawn_settings
 from torchmem.programming.verify.bench import SaturatedBench
-from torchmem.programming.verify.loop import VerifyingBench
+from torchmem.programming.verify.loop import StallFinder, write_verify
 from torchmem.programming.verify.settings import verify_settings
-from torchmem.programming.verify.whole_pulses import WholePulseBench, whole_pulse_settings
-
-B = TypeVar("B", bound=Bench)
+from torchmem.programming.verify.whole_pulses import MissFinder, whole_pulse_settings, write_whole
 
 # What a mid-range memristor and its neuron multiply a path's voltage by; see Datasheet.relays.
 # At 2, which is the paper's gain of 1, each memristor upstream moves half as far as the next. At 5,
@@ -52,22 +50,31 @@ def reading_bench(terminals: Terminals, datasheet: Datasheet) -> Bench:
     return _nulled(Bench(terminals, datasheet, datasheet.relays(_TRANSFERS["reading"])))
 
 
-def writing_bench(terminals: Terminals, settings: LayerSettings, keep_gains: bool) -> WritingBench:
+def writing_bench(terminals: Terminals, settings: LayerSettings, keep_gains: bool) -> Bench:
     """For the circuit of any layer's ``settings``.
 
     The paper's controller works through the network's gains, unless new ones are due.
     """
     datasheet, controller = settings.datasheet, settings.controller
     if datasheet.needs_verifying:
-        return (WholePulseBench if datasheet.whole_pulses else VerifyingBench)(terminals, datasheet)
+        return SaturatedBench(terminals, datasheet)
     transfer = None if keep_gains and controller == "proportional" else _TRANSFERS[controller]
     for spec in datasheet.layers[:-1] if transfer is None else ():
         _checks.positive(f"the gain of {_checks.label(spec.name)}", spec.gain)
-    kind = TallyingBench if datasheet.may_have_faults else WritingBench
+    kind = TallyingBench if datasheet.may_have_faults else Bench
     return _nulled(kind(terminals, datasheet, datasheet.relays(transfer, settings.max_voltage)))
 
 
-def _nulled(bench: B) -> B:
+def method_for(datasheet: Datasheet) -> tuple[Write, type[FaultFinder] | None]:
+    """What writes a batch on that bench, and what finds the cells that cannot arrive."""
+    if datasheet.whole_pulses:
+        return write_whole, MissFinder
+    if datasheet.needs_verifying:
+        return write_verify, StallFinder
+    return write_cells, TallyFinder if datasheet.may_have_faults else None
+
+
+def _nulled(bench: Bench) -> Bench:
     for layer in range(len(bench.relays)):
         if bench.datasheet.layers[layer].flaws.offset:
             _null_offset(bench, layer)

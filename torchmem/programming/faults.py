@@ -13,23 +13,13 @@ from torchmem.chip.terminals import Relay, Terminals
 from torchmem.nn.state.hardware import OUT_OF_RANGE, STUCK
 from torchmem.programming.algorithms.bench import Bench, Measurement
 from torchmem.programming.algorithms.controllers import source_for
-from torchmem.programming.algorithms.listings import LayerToWrite, read_cells, write_circuit
+from torchmem.programming.algorithms.listings import read_cells
 from torchmem.programming.algorithms.record import WriteRecord
 from torchmem.programming.datasheet import Datasheet
 from torchmem.programming.settings import LayerSettings
 
 
-class WritingBench(Bench):
-    """A bench that writes as the paper does, on a chip where every cell can arrive."""
-
-    def write(self, layers: Sequence[LayerToWrite]) -> None:
-        write_circuit(self, layers)
-
-    def fault_finder(self, settings: LayerSettings) -> FaultFinder | None:
-        return None
-
-
-class TallyingBench(WritingBench):
+class TallyingBench(Bench):
     """A bench that adds up the flux that it sends to each cell, from the measured voltages."""
 
     def __init__(self, terminals: Terminals, datasheet: Datasheet, relays: Sequence[Relay]) -> None:
@@ -42,9 +32,6 @@ class TallyingBench(WritingBench):
             sent = self._sent[layer]
             sent.view(-1).index_add_(0, paths.cells(layer, sent.shape[1]), across, alpha=duration)
         return seen
-
-    def fault_finder(self, settings: LayerSettings) -> FaultFinder:
-        return TallyFinder(self, settings)
 
     def sent_to(self, paths: Paths) -> Tensor:
         """The tally of the cells that these paths lead to."""
@@ -63,8 +50,9 @@ class FaultFinder(ABC):
     _BACK_OFF = 0.7  # of the way to where a cell stopped responding: that end is unreachable
     counts_reads = False
 
-    def __init__(self, settings: LayerSettings) -> None:
-        self._settings, self.ends = settings, settings.datasheet.zeros(settings.layer)
+    def __init__(self, bench: Bench, settings: LayerSettings) -> None:
+        self._bench, self._settings = bench, settings
+        self.ends = settings.datasheet.zeros(settings.layer)
         self.low, self.high = (torch.full_like(self.ends, end) for end in settings.usable)
 
     def hopeless(
@@ -97,9 +85,7 @@ class FaultFinder(ABC):
 class TallyFinder(FaultFinder):
     """Gives up the cells that take more flux than their whole range needs."""
 
-    def __init__(self, bench: TallyingBench, settings: LayerSettings) -> None:
-        super().__init__(settings)
-        self._bench = bench
+    _bench: TallyingBench
 
     def hopeless(
         self, record: WriteRecord, places: Tensor, stalled: Tensor | None

@@ -17,7 +17,8 @@ from torchmem.nn.circuits.wiring import Member, Wiring
 from torchmem.nn.layer import LastWrite
 from torchmem.programming.algorithms.bench import Bench
 from torchmem.programming.algorithms.controllers import largest_alpha_period
-from torchmem.programming.bench_setup import writing_bench
+from torchmem.programming.algorithms.listings import write_circuit
+from torchmem.programming.bench_setup import method_for, writing_bench
 from torchmem.programming.layer_writer import LayerWriter
 from torchmem.programming.reports import LayerReport, WriteReport
 from torchmem.programming.settings import LayerSettings
@@ -76,9 +77,11 @@ def _write_circuit(
     chip = SimulatedChip(wiring) if terminals is None else terminals
     bench = writing_bench(chip, due[0].settings, keep_gains)
     warn_of_large_alpha(bench, [writer.settings for writer in due])
+    write, finder = method_for(bench.datasheet)
     for writer in due:
-        writer.finder = bench.fault_finder(writer.settings)
-    bench.write(due)
+        writer.finder = None if finder is None else finder(bench, writer.settings)
+    # With thresholds a write moves nothing upstream, and paths do better through written cells.
+    write_circuit(bench, due[::-1] if first.kind.holds else due, write)
     if terminals is None and isinstance(chip, SimulatedChip):
         for change in chip.changes():
             change()

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -21,6 +21,8 @@ from torchmem.programming.algorithms.schedules import Schedule
 from torchmem.programming.reports import Readout
 
 Progress = Callable[[int], object]
+Write = Callable[[Any, WriteRecord], None]
+"""Algorithm 3, or what takes its place on another kind of bench."""
 
 
 class LayerToWrite(Protocol):
@@ -76,8 +78,8 @@ def write_cells(bench: Bench, record: WriteRecord) -> None:
         voltages = controller.voltages(targets, seen)  # P⁰ = α·(Ŵ − W)
 
 
-def write_circuit(bench: Bench, layers: Sequence[LayerToWrite]) -> None:
+def write_circuit(bench: Bench, layers: Sequence[LayerToWrite], write: Write = write_cells) -> None:
     """Algorithm 4. The last layer comes first, because a write moves all that is on its path."""
     for layer in reversed(layers):  # for ℓ = L, …, 1
         for batch in layer.batches(bench):  # for each j and k, fix a path γ
-            write_cells(bench, batch)
+            write(bench, batch)

@@ -1,22 +1,21 @@
-"""Algorithms 3 and 4, as write-verify has them."""
+"""Algorithm 3 as write-verify has it, and why a cell may have stopped following its pulses."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
 
 import torch
 from torch import Tensor
 
 from torchmem._tensors import indices, picked
-from torchmem.programming.algorithms.listings import LayerToWrite, read_cells
+from torchmem.chip.paths import Paths
+from torchmem.programming.algorithms.listings import read_cells
 from torchmem.programming.algorithms.record import WriteRecord
-from torchmem.programming.faults import FaultFinder, WritingBench
-from torchmem.programming.settings import LayerSettings
+from torchmem.programming.faults import FaultFinder
 from torchmem.programming.verify.bench import SaturatedBench
 from torchmem.programming.verify.controller import Verifier
 from torchmem.programming.verify.doses import SILENT, Polarity
 from torchmem.programming.verify.settings import VerifySettings
-from torchmem.programming.verify.stalls import StallFinder
 
 _AT_ONCE = 1 << 16  # cells in one call: enough to amortise it, few enough for the cache
 _HASTY = 3  # silent pulses in a row
@@ -72,18 +71,33 @@ def write_verify(bench: SaturatedBench, record: WriteRecord, hasty: bool = False
         visit_all((to_lower, to_raise)[turn % 2], settings.sides[turn % 2], turn)
 
 
-class VerifyingBench(SaturatedBench, WritingBench):
-    """A bench that writes by write-verify."""
+class StallFinder(FaultFinder):
+    """Pulses a stalled cell the other way. If that moves nothing either, it is stuck."""
 
-    def write(self, layers: Sequence[LayerToWrite]) -> None:
-        """The last layer first, as in the paper, unless there are thresholds.
+    _bench: SaturatedBench
+    _settings: VerifySettings
+    _BACK_OFF = 0.95
+    counts_reads = True
 
-        With those a write moves nothing upstream, and paths do better through written cells.
-        """
-        for layer in layers if self.datasheet.kind.holds else reversed(layers):
-            for batch in layer.batches(self):
-                write_verify(self, batch)
+    def take_back(self, paths: Paths, cells: Tensor, targets: Tensor) -> tuple[Tensor, ...]:
+        settings, bench = self._settings, self._bench
+        pulses, seconds = torch.zeros_like(cells), torch.zeros_like(targets)
+        fell_short = targets > self.ends.take(cells)
+        for side, due in zip(settings.sides, (fell_short, ~fell_short), strict=True):
+            count = math.ceil(side.tries / 3)  # scatter may turn one round, but hardly all
+            if not settings.datasheet.kind.holds:  # all that was sent in vain, and one more
+                count = 2 + math.ceil(settings.patience / side.strongest)
+            one = torch.ones_like(targets[due])
+            for _ in range(count if len(one) else 0):
+                bench.send(paths[due], side.sign, one * settings.max_voltage, one * side.longest)
+            pulses[due], seconds[due] = count, count * side.longest
+        signal = bench.signal(paths.layers, settings.repeats, brief=True)
+        return pulses, seconds, read_cells(bench, paths, signal)[:, -1]
 
-    def fault_finder(self, settings: LayerSettings) -> FaultFinder:
-        assert isinstance(settings, VerifySettings)
-        return StallFinder(self, settings)
+    def diagnose(self, cells: Tensor, rest: Tensor, targets: Tensor) -> Tensor:
+        kinds, meter = super().diagnose(cells, rest, targets), self._settings.meter
+        if meter.meter_step:  # what clips the meter may be any size, so no weight can rest on it
+            clipped = cells[self.low.take(cells) > meter.clips_at - meter.meter_step]
+            for ends in (self.low, self.high):
+                ends.view(-1).index_fill_(0, clipped, 1e6 * meter.clips_at)
+        return kinds

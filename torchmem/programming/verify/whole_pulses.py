@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
@@ -14,16 +13,14 @@ from torchmem import _checks
 from torchmem._tensors import Interpolant
 from torchmem.chip.paths import Paths
 from torchmem.nn.state.hardware import MISSED
-from torchmem.programming.algorithms.listings import LayerToWrite, read_cells
+from torchmem.programming.algorithms.listings import read_cells
 from torchmem.programming.algorithms.record import WriteRecord
 from torchmem.programming.datasheet import Datasheet
-from torchmem.programming.faults import FaultFinder
-from torchmem.programming.settings import LayerSettings, WriteSettings
+from torchmem.programming.settings import WriteSettings
 from torchmem.programming.verify.bench import SaturatedBench
 from torchmem.programming.verify.doses import Polarity
-from torchmem.programming.verify.loop import VerifyingBench
+from torchmem.programming.verify.loop import StallFinder
 from torchmem.programming.verify.settings import VerifySettings, verify_settings
-from torchmem.programming.verify.stalls import StallFinder
 
 _POINTS = 513
 _WIDENING = 1.25  # of a cell's tolerance, each time that it overshoots
@@ -202,20 +199,7 @@ def write_whole(bench: SaturatedBench, record: WriteRecord, hasty: bool = False)
         cells = cells[record.enter(cells, signs * voltages, widths, found, off, stalled)]
 
 
-class WholePulseBench(VerifyingBench):
-    """A bench that writes by ``write_whole``."""
-
-    def write(self, layers: Sequence[LayerToWrite]) -> None:
-        for layer in layers if self.datasheet.kind.holds else reversed(layers):
-            for batch in layer.batches(self):
-                write_whole(self, batch)
-
-    def fault_finder(self, settings: LayerSettings) -> FaultFinder:
-        assert isinstance(settings, VerifySettings)
-        return _MissFinder(self, settings)
-
-
-class _MissFinder(StallFinder):
+class MissFinder(StallFinder):
     """Takes a stalled cell as it is. It may be stuck, at its end, too slow or too coarse."""
 
     counts_reads = False
