@@ -51,7 +51,7 @@ class FaultFinder(ABC):
     counts_reads = False
 
     def __init__(self, bench: Bench, settings: LayerSettings) -> None:
-        self._bench, self._settings = bench, settings
+        self.bench, self.settings = bench, settings
         self.ends = settings.datasheet.zeros(settings.layer)
         self.low, self.high = (torch.full_like(self.ends, end) for end in settings.usable)
 
@@ -68,7 +68,7 @@ class FaultFinder(ABC):
     def diagnose(self, cells: Tensor, rest: Tensor, targets: Tensor) -> Tensor:
         """STUCK for a cell that measures the same at ``rest`` as it did, else OUT_OF_RANGE."""
         end = self.ends.take(cells)
-        stuck = (end - rest).abs() <= self._settings.noise_margin(rest)
+        stuck = (end - rest).abs() <= self.settings.noise_margin(rest)
         reach = (rest + self._BACK_OFF * (end - rest)).where(~stuck, (rest + end) / 2)
         upward = targets > end
         low, high = self.low.take(cells), self.high.take(cells)
@@ -85,17 +85,17 @@ class FaultFinder(ABC):
 class TallyFinder(FaultFinder):
     """Gives up the cells that take more flux than their whole range needs."""
 
-    _bench: TallyingBench
+    bench: TallyingBench
 
     def hopeless(
         self, record: WriteRecord, places: Tensor, stalled: Tensor | None
     ) -> Tensor | None:
         errors = record.targets[places] - record.measured[places]
-        return errors.sign() * self._bench.sent_to(record.paths[places]) > self._settings.patience
+        return errors.sign() * self.bench.sent_to(record.paths[places]) > self.settings.patience
 
     def take_back(self, paths: Paths, cells: Tensor, targets: Tensor) -> tuple[Tensor, ...]:
         """Withdraw the flux that was spent in vain on these cells, and so on their paths."""
-        bench, settings = self._bench, self._settings
+        bench, settings = self.bench, self.settings
         pulses = torch.ones(len(paths), dtype=torch.long, device=paths.nodes.device)
         active = pulses.nonzero().squeeze(1)
         probe = pulses.double() * settings.first_voltage(bench, paths.layers)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 
@@ -13,6 +13,7 @@ from torch import Tensor
 from torchmem import _checks
 from torchmem._tensors import indices, picked
 from torchmem.chip.paths import Paths
+from torchmem.circuit.mapping import Layout
 from torchmem.errors import WriteError
 from torchmem.nn.state.hardware import MISSED
 from torchmem.programming.algorithms.bench import Bench
@@ -23,16 +24,18 @@ from torchmem.programming.faults import FaultFinder
 from torchmem.programming.reports import CellHistory, LayerReport
 from torchmem.programming.settings import LayerSettings
 
+Task = Callable[[Bench, "LayerWriter"], Iterator[WriteRecord]]
+
 _FEW_MISSES = 0.05  # of a layer's cells; more than that is no chip to make up for, but a failure
 
 
 class LayerWriter:
     """Hands Algorithm 4 the paths of one layer, and records what comes of them.
 
-    This class itself writes nothing. Its subclasses in ``tasks`` say which cells are due.
-
     Attributes:
-        targets, switches, gain: What the layer should hold. Making up for faults changes them.
+        task: A function of ``tasks``, which says what cells are due; None for a layer left alone.
+        layout: What the layer should hold.
+        targets, switches, gain: The same, once faults and wires have been made up for.
         faults: 0, STUCK, OUT_OF_RANGE or MISSED for each cell, as found from its currents.
         blocked: Cells that were given up at their present target.
         missed: Cells that used up their pulses.
@@ -44,11 +47,12 @@ class LayerWriter:
         progress: Is told of the cells of the first pass.
     """
 
-    def __init__(self, settings: LayerSettings, targets: Tensor, history: bool) -> None:
-        self.settings, self.targets = settings, targets
-        self.switches: Tensor | None = None
-        self.gain: float | None = None
-        self.digital: Mapping[str, Tensor] = {}
+    def __init__(
+        self, settings: LayerSettings, layout: Layout, task: Task | None, history: bool
+    ) -> None:
+        self.settings, self.layout, self.task = settings, layout, task
+        self.targets = targets = layout.memductance
+        self.switches, self.gain = layout.switches, layout.gain
         self.pulses = targets.new_zeros(targets.shape, dtype=torch.int32)
         self.errors = targets.new_zeros(targets.shape, dtype=settings.spec.dtype)
         self.faults = targets.new_zeros(targets.shape, dtype=torch.int8)
@@ -63,7 +67,7 @@ class LayerWriter:
 
     def batches(self, bench: Bench) -> Iterator[WriteRecord]:
         """Batches of cells. Algorithm 3 is run on each before the next is asked for."""
-        yield from ()
+        return iter(()) if self.task is None else self.task(bench, self)
 
     def schedule(self, wanted: Tensor | None = None) -> Schedule:
         settings = self.settings

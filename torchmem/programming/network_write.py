@@ -17,7 +17,7 @@ from torchmem.nn.circuits.wiring import Member, Wiring
 from torchmem.nn.layer import LastWrite
 from torchmem.programming.algorithms.bench import Bench
 from torchmem.programming.algorithms.controllers import largest_alpha_period
-from torchmem.programming.algorithms.listings import write_circuit
+from torchmem.programming.algorithms.listings import Progress, write_circuit
 from torchmem.programming.bench_setup import method_for, writing_bench
 from torchmem.programming.layer_writer import LayerWriter
 from torchmem.programming.reports import LayerReport, WriteReport
@@ -29,6 +29,7 @@ def write_network(
     circuits: Sequence[Wiring],
     writer_for: Callable[[int], LayerWriter],
     terminals: Terminals | None,
+    progress: Progress = int,
     *,
     keep_gains: bool,
     whole_layers: bool = True,
@@ -37,12 +38,15 @@ def write_network(
 
     A write needs many times the memory of its weights. So the writers, which ``writer_for`` makes
     from a layer's number, exist for one circuit at a time. With ``whole_layers``, each layer gets
-    the switches, gain and record of this write.
+    the switches, gain and record of this write. ``progress`` counts first passes, and not what
+    makes up for faults and wires.
     """
     reports: list[LayerReport] = []
     layers, lost = sum(len(wiring.members) for wiring in circuits), 0
     for wiring in circuits:
         writers = [writer_for(len(reports) + at) for at in range(len(wiring.members))]
+        for writer in writers:
+            writer.progress = progress
         try:
             _write_circuit(wiring, writers, terminals, keep_gains)
         except WriteError as error:
@@ -66,7 +70,7 @@ def write_network(
 def _write_circuit(
     wiring: Wiring, writers: Sequence[LayerWriter], terminals: Terminals | None, keep_gains: bool
 ) -> None:
-    if not (due := [writer for writer in writers if type(writer) is not LayerWriter]):
+    if not (due := [writer for writer in writers if writer.task]):
         return
     if (first := wiring.members[0]).kind.drawn:
         first.kind.check_use(first.label, terminals=terminals is not None)
@@ -94,8 +98,7 @@ def _record(member: Member, writer: LayerWriter, done: LayerReport) -> None:
     last = LastWrite(pulses, done.chip_time, done.max_error, done.epsilon, *cost)
     keeps = member.layer.imperfections is not None
     targets = writer.attainable_targets().to(done.errors.dtype) if keeps else None
-    fresh = member.hardware.fresh  # compensate_drift may have raised the gain since
-    member.store(None, writer.switches, writer.gain or (fresh and fresh[1]), **writer.digital)
+    member.store(None, writer.switches, writer.gain, **writer.layout.digital)
     member.remember(targets, writer.faults, None if member.kind.drawn else last)
     renew(member)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
@@ -174,11 +174,12 @@ class Programmer:
             wired = compensate_wires and members[at].flaws.wires
             lay_out = partial(members[at].lay_out_matrix, gain=gains[at]) if wired else None
             layout = kept.pop(at) if at in kept else layout_of(at)
-            writer = tasks.Weights(layers[at], layout, history, lay_out)
+            writer = LayerWriter(layers[at], layout, partial(tasks.weights, lay_out), history)
             writer.totals_only = new
             return writer
 
-        return self._write(circuits, writer_for, cells, keep_gains=False)
+        with self._bar("writing", cells) as bar:
+            return write_network(circuits, writer_for, self._terminals, bar, keep_gains=False)
 
     def write(self, memductances: Sequence[Any], *, history: bool = False) -> WriteReport:
         """Algorithm 4: steer every memristor to its target, given as a matrix per layer.
@@ -190,11 +191,12 @@ class Programmer:
         layers = settings_by_layer(self._settings, circuits)
 
         def writer_for(at: int) -> LayerWriter:
-            return tasks.EveryCell(layers[at], targets[at], history)
+            layout = _as_switched(members[at], targets[at])
+            return LayerWriter(layers[at], layout, tasks.every_cell, history)
 
         cells = sum(map(torch.numel, targets))
-        with AllOrNothing(self.net):
-            return self._write(circuits, writer_for, cells, keep_gains=True)
+        with AllOrNothing(self.net), self._bar("writing", cells) as bar:
+            return write_network(circuits, writer_for, self._terminals, bar, keep_gains=True)
 
     def refresh(self, *, history: bool = False) -> WriteReport:
         """Rewrite the memristors that have moved from their targets, and those that this moves.
@@ -215,13 +217,16 @@ class Programmer:
         def writer_for(at: int) -> LayerWriter:
             layer = members[at].layer
             assert layer.target is not None
-            targets, switches = layer.target.double(), layer.switches.bool()
-            return tasks.MovedCells(layers[at], targets, history, switches, layer.faults)
+            layout = _as_switched(members[at], layer.target.double())
+            writer = LayerWriter(layers[at], layout, tasks.moved_cells, history)
+            if layer.faults is not None:  # it has been written before
+                writer.faults, writer.carried_far = layer.faults.clone(), True
+            return writer
 
         cells = sum(int(member.layer.switches.count_nonzero()) for member in members)
-        with AllOrNothing(self.net):
+        with AllOrNothing(self.net), self._bar("writing", cells) as bar:
             Learnt.keep(self.net)
-            return self._write(circuits, writer_for, cells, keep_gains=False)
+            return write_network(circuits, writer_for, self._terminals, bar, keep_gains=False)
 
     @torch.no_grad()
     def write_cell(
@@ -251,10 +256,9 @@ class Programmer:
         value = on_levels(member, value)
 
         def writer_for(at: int) -> LayerWriter:
-            targets = value.expand(members[at].shape)
-            if at == layer:
-                return tasks.OneCell(own, targets, history, paths, own=path is not None)
-            return LayerWriter(layers[at], targets, history)
+            layout = _as_switched(members[at], value.expand(members[at].shape))
+            task = partial(tasks.one_cell, paths, path is not None) if at == layer else None
+            return LayerWriter(layers[at], layout, task, history)
 
         with AllOrNothing(self.net):
             Learnt.keep(self.net)
@@ -324,25 +328,6 @@ class Programmer:
     def _bar(self, action: str, cells: int) -> AbstractContextManager[Progress]:
         return _progress.counted(action if self._progress else None, cells)
 
-    def _write(
-        self,
-        circuits: Sequence[Wiring],
-        writer_for: Callable[[int], LayerWriter],
-        cells: int,
-        *,
-        keep_gains: bool,
-    ) -> WriteReport:
-        """``write_network``, with a progress bar over so many ``cells``."""
-
-        def with_bar(at: int) -> LayerWriter:
-            writer = writer_for(at)
-            writer.progress = bar
-            return writer
-
-        # The bar counts first passes, and not what makes up for faults and wires.
-        with self._bar("writing", cells) as bar:
-            return write_network(circuits, with_bar, self._terminals, keep_gains=keep_gains)
-
 
 def epsilons_of(programmer: Programmer) -> list[float]:
     """The ε that each layer is written to."""
@@ -352,6 +337,13 @@ def epsilons_of(programmer: Programmer) -> list[float]:
 def program_new(programmer: Programmer, model: nn.Module, compensate_wires: bool) -> None:
     """``program`` in less memory, for a network that nobody will see if it fails."""
     programmer._program(model, None, compensate_wires, history=False, new=True)
+
+
+def _as_switched(member: Member, targets: Tensor) -> Layout:
+    """``targets`` with the layer's own switches, and its gain from before ``compensate_drift``."""
+    fresh = member.hardware.fresh
+    gain = fresh[1] if fresh else float(member.layer.gain)
+    return Layout(targets, member.layer.switches.bool(), gain)
 
 
 def _read_all(bench: Bench, kind: str, repeats: int, progress: Progress) -> Readout:

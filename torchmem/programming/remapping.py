@@ -30,7 +30,6 @@ def write_and_remap(bench: Bench, writer: LayerWriter, wanted: Tensor) -> Iterat
     A partner may in turn prove unable to reach its new target, hence several passes. What still
     fails after those is switched off.
     """
-    assert writer.switches is not None
     spec, aim, allowed = writer.settings.spec, writer.targets, writer.switches
     sides, levels = spec.sides, spec.flaws.levels
     snap = partial(nearest_levels, law=spec.memristor, levels=levels) if levels else None

@@ -39,18 +39,14 @@ def check_compensable(member: Member) -> None:
         )
 
 
-def compensate_wires(
-    bench: Bench, writer: LayerWriter, layout: Layout, lay_out: LayOut
-) -> Iterator[WriteRecord]:
+def compensate_wires(bench: Bench, writer: LayerWriter, lay_out: LayOut) -> Iterator[WriteRecord]:
     """Adjust targets and gain until the weights measured at the terminals are the wanted ones.
 
     The wires weaken each weight by a factor that depends on its place and on all other cells.
     So each pair's difference is corrected by its measured error over its measured factor, the gain
     rises to make room for that, and the layer is written and measured again.
     """
-    assert writer.switches is not None
-    assert writer.gain is not None
-    spec = writer.settings.spec
+    spec, layout = writer.settings.spec, writer.layout
     sides, allowed = spec.sides, layout.switches
     wanted = layout.gain * pairs.difference(layout.memductance * allowed, sides)
     request, passes = wanted, list[_Pass]()
@@ -99,8 +95,6 @@ class _Pass:
 
     @classmethod
     def of(cls, writer: LayerWriter, request: Tensor, errors: Tensor, weights: Tensor) -> _Pass:
-        assert writer.switches is not None
-        assert writer.gain is not None
         settings = writer.settings
         square = errors.square().sum() / 12 + errors.sum(1).square().sum() / 4
         # A write leaves a cell anywhere within about ε/2.
@@ -137,7 +131,6 @@ def _rewrite(bench: Bench, writer: LayerWriter, layout: Layout) -> Iterator[Writ
 
 def _measure_array(bench: Bench, writer: LayerWriter) -> Tensor:
     """The layer's effective conductances, with its switches set as for inference."""
-    assert writer.switches is not None
     spec, layer = writer.settings.spec, writer.settings.layer
     columns = torch.arange(spec.columns, device=bench.datasheet.device)
     zeros = torch.zeros_like(columns)

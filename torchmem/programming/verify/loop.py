@@ -74,13 +74,13 @@ def write_verify(bench: SaturatedBench, record: WriteRecord, hasty: bool = False
 class StallFinder(FaultFinder):
     """Pulses a stalled cell the other way. If that moves nothing either, it is stuck."""
 
-    _bench: SaturatedBench
-    _settings: VerifySettings
+    bench: SaturatedBench
+    settings: VerifySettings
     _BACK_OFF = 0.95
     counts_reads = True
 
     def take_back(self, paths: Paths, cells: Tensor, targets: Tensor) -> tuple[Tensor, ...]:
-        settings, bench = self._settings, self._bench
+        settings, bench = self.settings, self.bench
         pulses, seconds = torch.zeros_like(cells), torch.zeros_like(targets)
         fell_short = targets > self.ends.take(cells)
         for side, due in zip(settings.sides, (fell_short, ~fell_short), strict=True):
@@ -95,7 +95,7 @@ class StallFinder(FaultFinder):
         return pulses, seconds, read_cells(bench, paths, signal)[:, -1]
 
     def diagnose(self, cells: Tensor, rest: Tensor, targets: Tensor) -> Tensor:
-        kinds, meter = super().diagnose(cells, rest, targets), self._settings.meter
+        kinds, meter = super().diagnose(cells, rest, targets), self.settings.meter
         if meter.meter_step:  # what clips the meter may be any size, so no weight can rest on it
             clipped = cells[self.low.take(cells) > meter.clips_at - meter.meter_step]
             for ends in (self.low, self.high):
