@@ -4,31 +4,25 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 
 from torch import nn
 
-from torchmem.convert.eligibility import why_digital
-from torchmem.convert.options import LayerOptions
+from torchmem.convert.options import LayerOptions, Selection
 from torchmem.errors import ConversionError
 
 _WORK = 48  # bytes for each weight of the layer that is being laid out
 
 
-def check_memory(
-    model: nn.Module,
-    options: Mapping[str, LayerOptions],
-    included: Collection[str],
-    excluded: Collection[str],
-) -> None:
+def check_memory(model: nn.Module, selection: Selection) -> None:
     """The estimate errs low, so that what is refused would really have failed."""
     kept, largest, total = sum(p.nbytes for p in model.parameters() if p.is_cpu), 0, 0
     for name, module in model.named_modules():
         matrices = [p for p in module.parameters(recurse=False) if p.ndim > 1 and p.is_cpu]
-        if not matrices or name in excluded or why_digital(module, name in included):
+        if not matrices or not selection.converts(name, module):
             continue
-        own = options[name]
+        own = selection.options[name]
         planes = own.encoding.copies * own.encoding.slices if own.encoding else 1
         for matrix in matrices:
             weights = planes * matrix.numel()

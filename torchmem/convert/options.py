@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from fnmatch import fnmatchcase
 from typing import Any
@@ -14,6 +14,8 @@ from torchmem.circuit.imperfections import IDEAL, Imperfections, checked_imperfe
 from torchmem.circuit.mapping import MAPPINGS
 from torchmem.circuit.statistics import Statistics, checked_statistics
 from torchmem.circuit.tiles import checked_tile
+from torchmem.convert.eligibility import why_digital
+from torchmem.convert.parts import part_names
 from torchmem.encoding.settings import Encoding, checked_encoding
 from torchmem.memristors import Memristor
 from torchmem.memristors.drawn import DrawnCell
@@ -86,75 +88,78 @@ class LayerOptions:
         return replace(self, settings=settings, **{k: v for k, v in changes.items() if k in own})
 
 
-def select(
-    model: nn.Module, selector: Selector, argument: str, parts: Collection[str] = ()
-) -> set[str]:
-    """The names of the selected modules and of all inside them, under every name that they have.
+class Selection:
+    """What ``include``, ``exclude`` and ``per_layer`` say of a model's modules, by their names.
 
-    ``parts`` are the names of layers that the conversion is going to make. The name of a parameter
-    selects its module without what is inside it.
+    Attributes:
+        parts: The names of the layers that the conversion is going to make.
+        options: Where several entries of ``per_layer`` apply, the later one wins.
     """
-    modules = dict(model.named_modules(remove_duplicate=False))
-    others: set[str] = set()
-    if isinstance(selector, str):
 
-        def matches(name: str) -> bool:
-            return name == selector or fnmatchcase(name, selector)
+    def __init__(
+        self,
+        model: nn.Module,
+        common: LayerOptions,
+        include: Selector | Iterable[Selector],
+        exclude: Selector | Iterable[Selector],
+        per_layer: Mapping[Selector, Mapping[str, Any]] | None,
+    ) -> None:
+        self._model, self._modules = model, dict(model.named_modules(remove_duplicate=False))
+        self.parts: list[str] = []
+        self.included = self._names(model if include == "all" else include, "include")
+        self.parts += part_names(model, self.included)
+        self.included.update(self.parts)
+        self.excluded = self._names(exclude, "exclude")
+        self.options = dict.fromkeys([*self._modules, *self.parts], common)
+        if per_layer is None:
+            return
+        if not isinstance(per_layer, Mapping) or not all(
+            isinstance(changes, Mapping) for changes in per_layer.values()
+        ):
+            raise TypeError(f"per_layer must be like {{'fc1': {{'gain': 1.0}}}}, got {per_layer!r}")
+        for selector, changes in per_layer.items():
+            common.changed(changes)  # a mistake shows even if a class selects nothing
+            for name in self._select(selector, "per_layer"):
+                self.options[name] = self.options[name].changed(changes)
 
-        hits = [module for name, module in modules.items() if matches(name)]
-        others = set(filter(matches, parts))
-        if not hits and not others:
-            named = filter(matches, dict(model.named_parameters(remove_duplicate=False)))
-            owners = {modules[name.rpartition(".")[0]] for name in named}
-            others = {name for name, module in modules.items() if module in owners}
-    elif isinstance(selector, type):
-        hits = [module for module in modules.values() if isinstance(module, selector)]
-    elif isinstance(selector, nn.Module):
-        hits = [module for module in modules.values() if module is selector]
-    else:
-        raise TypeError(f"{argument} takes names, module classes or modules, got {selector!r}")
-    # A class may stand in a list meant for many models; a name that finds nothing is a mistake.
-    if not hits and not others and not isinstance(selector, type):
-        names = [name for name, module in modules.items() if name and module._parameters]
-        shown = ", ".join(map(repr, names[:12])) + (", …" if len(names) > 12 else "")
-        raise ValueError(
-            f"{argument}: the model has no module {selector!r}; its layers are {shown}"
-        )
-    inside = {part for module in hits for part in module.modules()}
-    found = {name for name, module in modules.items() if module in inside}
-    return found | others | {name for name in parts if name.rpartition(".")[0] in found}
+    def converts(self, name: str, module: nn.Module) -> bool:
+        return name not in self.excluded and why_digital(module, name in self.included) is None
 
+    def _names(self, given: Any, argument: str) -> set[str]:
+        single = isinstance(given, str | type | nn.Module) or not isinstance(given, Iterable)
+        selectors = [given] if single else given
+        return {name for selector in selectors for name in self._select(selector, argument)}
 
-def selected_names(
-    model: nn.Module,
-    given: Selector | Iterable[Selector],
-    argument: str,
-    parts: Collection[str] = (),
-) -> set[str]:
-    single = isinstance(given, str | type | nn.Module) or not isinstance(given, Iterable)
-    selectors: Any = [given] if single else given
-    return {name for selector in selectors for name in select(model, selector, argument, parts)}
+    def _select(self, selector: Selector, argument: str) -> set[str]:
+        """The selected modules and all inside them, under every name that they have.
 
+        The name of a parameter selects its module without what is inside it.
+        """
+        modules, others = self._modules, set[str]()
+        if isinstance(selector, str):
 
-def included_names(model: nn.Module, include: Selector | Iterable[Selector]) -> set[str]:
-    return selected_names(model, model if include == "all" else include, "include")
+            def matches(name: str) -> bool:
+                return name == selector or fnmatchcase(name, selector)
 
-
-def options_by_name(
-    model: nn.Module,
-    common: LayerOptions,
-    per_layer: Mapping[Selector, Mapping[str, Any]],
-    parts: Collection[str] = (),
-) -> dict[str, LayerOptions]:
-    """Each module's options. Where several entries of ``per_layer`` apply, the later one wins."""
-    if not isinstance(per_layer, Mapping) or not all(
-        isinstance(changes, Mapping) for changes in per_layer.values()
-    ):
-        raise TypeError(f"per_layer must be like {{'fc1': {{'gain': 1.0}}}}, got {per_layer!r}")
-    options = {name: common for name, _ in model.named_modules(remove_duplicate=False)}
-    options |= dict.fromkeys(parts, common)
-    for selector, changes in per_layer.items():
-        common.changed(changes)  # a mistake shows even if a class selects nothing
-        for name in select(model, selector, "per_layer", parts):
-            options[name] = options[name].changed(changes)
-    return options
+            hits = [module for name, module in modules.items() if matches(name)]
+            others = set(filter(matches, self.parts))
+            if not hits and not others:
+                named = filter(matches, dict(self._model.named_parameters(remove_duplicate=False)))
+                owners = {modules[name.rpartition(".")[0]] for name in named}
+                others = {name for name, module in modules.items() if module in owners}
+        elif isinstance(selector, type):
+            hits = [module for module in modules.values() if isinstance(module, selector)]
+        elif isinstance(selector, nn.Module):
+            hits = [module for module in modules.values() if module is selector]
+        else:
+            raise TypeError(f"{argument} takes names, module classes or modules, got {selector!r}")
+        # A class may stand in a list meant for many models; a name that finds nothing is a mistake.
+        if not hits and not others and not isinstance(selector, type):
+            names = [name for name, module in modules.items() if name and module._parameters]
+            shown = ", ".join(map(repr, names[:12])) + (", …" if len(names) > 12 else "")
+            raise ValueError(
+                f"{argument}: the model has no module {selector!r}; its layers are {shown}"
+            )
+        inside = {part for module in hits for part in module.modules()}
+        found = {name for name, module in modules.items() if module in inside}
+        return found | others | {name for name in self.parts if name.rpartition(".")[0] in found}

@@ -21,7 +21,7 @@ from torchmem.convert.eligibility import (
     why_digital,
 )
 from torchmem.convert.inspection import count_references, names_in_forward
-from torchmem.convert.options import LayerOptions
+from torchmem.convert.options import Selection
 from torchmem.convert.parts import take_apart
 from torchmem.encoding.code import Choice
 from torchmem.encoding.settings import check_suits
@@ -51,14 +51,12 @@ class Rewrite:
     """Turns ``net``, a private copy, into its memristive form in place."""
 
     net: nn.Module
-    options: dict[str, LayerOptions]
-    excluded: set[str]
-    included: set[str]
+    selection: Selection
 
     def run(self) -> int:
         """Returns the number of crossbars."""
         frozen = {name: _frozen(module) for name, module in self.net.named_modules()}
-        take_apart(self.net, self.included, self.excluded)
+        take_apart(self.net, self.selection.included, self.selection.excluded)
         self._modules = dict(self.net.named_modules())
         self._references = count_references(self.net)
         self._mark_digital()
@@ -67,17 +65,17 @@ class Rewrite:
             for name, module in self._modules.items()
             if isinstance(module, ON_ONE_CROSSBAR)
             and not hasattr(module, LEFT_DIGITAL)
-            and why_digital(module, name in self.included) is None
+            and self.selection.converts(name, module)
         }
         if not layers:
             return 0
         norms = self._fold_norms(layers, self._neighbours())
-        asked = {m for name, m in layers.items() if self.options[name].coupled == "trace"}
+        asked = {m for name, m in layers.items() if self.selection.options[name].coupled == "trace"}
         traced = self._fold_norms(layers, self._traced_neighbours(asked - norms.keys()))
         for name, module in layers.items():
             whole = name if name in frozen else name.rpartition(".")[0]  # for a part
             norm = norms.get(module) or traced.get(module)
-            facts = name in self.included, module in traced, frozen.get(whole, ())
+            facts = name in self.selection.included, module in traced, frozen.get(whole, ())
             blank = self._blank(module, Origin(name, norm, None, *facts))
             become(module, blank.layer, blank.carried)
         for name, module in reversed(self._modules.items()):
@@ -85,7 +83,7 @@ class Rewrite:
                 isinstance(m, MemristiveLinear | MemristiveSequential) for m in module.children()
             ):
                 recast(module, MemristiveSequential)
-                set_own_settings(module, self.options[name].settings)
+                set_own_settings(module, self.selection.options[name].settings)
             _suit_forward(module)
         self._compact_root()
         for handle in (Handle("", layer) for layer in in_two_circuits(self.net)):
@@ -97,7 +95,7 @@ class Rewrite:
 
     def _mark_digital(self) -> None:
         for name, module in self._modules.items():
-            if name in self.excluded:
+            if name in self.selection.excluded:
                 setattr(module, LEFT_DIGITAL, EXCLUDED)
             if isinstance(module, nn.MultiheadAttention) and not isinstance(module, Composite):
                 why = vars(module).get(LEFT_DIGITAL) or why_digital(module)
@@ -124,7 +122,7 @@ class Rewrite:
         self, layers: Mapping[str, nn.Module], neighbours: Iterable[tuple[Any, Any, str]]
     ) -> dict[nn.Module, str]:
         """Put an Identity where a batch norm folds into its layer. Returns the norms' names."""
-        willing = {m for name, m in layers.items() if self.options[name].fold_batch_norm}
+        willing = {m for name, m in layers.items() if self.selection.options[name].fold_batch_norm}
         norms = {}
         for layer, norm, name in neighbours:
             fits = layer in willing and self._is_private(layer) and can_fold(layer, norm)
@@ -141,7 +139,7 @@ class Rewrite:
         name, norm = origin.layer, origin.norm
         base = next(kind for kind in ON_ONE_CROSSBAR if isinstance(digital, kind))
         vars(digital).update({key: getattr(digital, key) for key in static_methods(digital, base)})
-        options, weight = self.options[name], digital.weight
+        options, weight = self.selection.options[name], digital.weight
         if weight.is_meta:
             weights_of(digital, None, name)  # refuses it, before a blank is made that has no state
         biased = digital.bias is not None or norm is not None
@@ -159,7 +157,7 @@ class Rewrite:
         else:
             geometry = {key: getattr(digital, key) for key in GEOMETRY}
             layer = CONVOLUTIONS[base](**geometry, **arguments)
-        around = self.options[name.rpartition(".")[0]]
+        around = self.selection.options[name.rpartition(".")[0]]
         standalone = self._references[digital] > 1 or not options.shares_signal_with(around)
         handle = Handle(name, layer.eval())
         handle.place(origin, standalone, tuple(own_attributes(digital)))

@@ -26,14 +26,7 @@ from torchmem.convert.eligibility import why_digital
 from torchmem.convert.encoding import choose_encodings, warn_of_one_gain
 from torchmem.convert.inspection import refuse_closures
 from torchmem.convert.memory import check_memory
-from torchmem.convert.options import (
-    LayerOptions,
-    Selector,
-    included_names,
-    options_by_name,
-    selected_names,
-)
-from torchmem.convert.parts import part_names
+from torchmem.convert.options import LayerOptions, Selection, Selector
 from torchmem.convert.remainder import digital_layers, listing
 from torchmem.convert.rewrite import Rewrite
 from torchmem.convert.saving import add_checkpoint_hooks
@@ -51,7 +44,7 @@ from torchmem.nn.sequential import circuits_of
 from torchmem.nn.state.settings import Settings
 from torchmem.programming import Programmer
 from torchmem.programming.programmer import epsilons_of, program_new
-from torchmem.programming.targets import layouts_for, weights_for
+from torchmem.programming.targets import weights_for
 
 
 @_checks.known_keywords
@@ -166,33 +159,29 @@ def to_memristive(
         or checked_encoding(default_encoding, "default_encoding"),
         settings=settings,
     )
-    included = included_names(model, include)
-    named = model.named_modules()
+    selection = Selection(model, common, include, exclude, per_layer)
+    named, included = model.named_modules(), selection.included
     refuse_closures(model, [m for name, m in named if why_digital(m, name in included) is None])
-    parts = part_names(model, included)
-    included.update(parts)
-    excluded = selected_names(model, exclude, "exclude", parts)
-    by_name = options_by_name(model, common, {} if per_layer is None else per_layer, parts)
     if not _checks.flag("write", write) and compensate_wires:
         raise ValueError("compensate_wires works from measurements, so it needs write=True")
-    check_memory(model, by_name, included, excluded)
+    check_memory(model, selection)
     seed, instrument = checked_seed(seed), checked_instrument(instrument)
 
     # Buffers made in inference mode could not be written again outside it.
     with torch.inference_mode(False), torch.no_grad(), torch.random.fork_rng(devices=[]):
         net = eval_copy(model)
-        if not Rewrite(net, by_name, excluded, included).run():
+        if not Rewrite(net, selection).run():
             found = listing(digital_layers(net)) or "it has no layer with weights"
             raise ConversionError(f"nothing in {type(model).__name__} can be converted: {found}")
         whole = instrument is not None and instrument.whole_pulses
-        members, chosen = _fabricate(net, by_name, seed, calibration is not None, write, whole)
+        members = _fabricate(net, selection.options, seed, calibration is not None, write, whole)
         for member in members:
             member.refit(instrument=instrument)
             finite = instrument not in (None, IDEAL_INSTRUMENT)
             member.kind.check_use(member.label, instrument=finite)
         programmer = Programmer(
             net,
-            [layer.epsilon for layer in chosen],
+            [selection.options[m.origin.layer].epsilon for m in members if m.origin],
             period,
             alpha,
             probe,
@@ -202,10 +191,8 @@ def to_memristive(
             max_pulses=max_pulses,
             progress=progress,
         )
-        weights_of, expected = (
-            weights_for(model, members, net),
-            _expected(programmer, members, write),
-        )
+        weights_of = weights_for(model, members, net)
+        expected = _expected(programmer, members, write)
 
         def put_weights() -> None:
             if write and (compensate_wires or not all(member.kind.drawn for member in members)):
@@ -213,12 +200,11 @@ def to_memristive(
                 return
             if write:
                 epsilons_of(programmer)  # refuses the options that concern pulses
-            layout_of = layouts_for(model, members, net=net)
             for number, member in enumerate(members):
                 if member.kind.drawn:
-                    first_write(member, layout_of(number), write)
+                    first_write(member, member.lay_out(*weights_of(number)), write)
                 else:
-                    member.assign(layout_of(number))
+                    member.assign(member.lay_out(*weights_of(number)))
                 _progress.at((number + 1) / len(members))
 
         steps: list[Callable[[], object]] = [put_weights]
@@ -247,7 +233,7 @@ def _fabricate(
     calibrated: bool,
     written: bool,
     whole_pulses: bool,
-) -> tuple[list[Member], list[LayerOptions]]:
+) -> list[Member]:
     """Draw each layer's imperfections, and refuse now what the first call would refuse."""
     for number, handle in enumerate(handles_of(net)):
         assert handle.origin is not None
@@ -265,8 +251,7 @@ def _fabricate(
             later = calibrated or (choice and (choice.encoding.ranging == "vector" or not written))
             _check_runs(wiring, converters=not later)
         members += wiring.members
-    origins = (member.origin for member in members)
-    return members, [by_name[origin.layer] for origin in origins if origin]
+    return members
 
 
 def _expected(

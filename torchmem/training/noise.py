@@ -18,15 +18,8 @@ from torchmem import _checks
 from torchmem.circuit.imperfections import Imperfections, checked_imperfections
 from torchmem.circuit.instrument import Instrument, checked_instrument
 from torchmem.circuit.statistics import Statistics, errors_at
-from torchmem.convert.eligibility import why_digital
-from torchmem.convert.options import (
-    LayerOptions,
-    Selector,
-    included_names,
-    options_by_name,
-    selected_names,
-)
-from torchmem.convert.parts import check_linear, part_names, separable
+from torchmem.convert.options import LayerOptions, Selection, Selector
+from torchmem.convert.parts import check_linear, separable
 from torchmem.convert.redirect import redirected
 from torchmem.encoding.settings import Encoding, check_suits, checked_encoding
 from torchmem.memristors import Memristor
@@ -110,17 +103,16 @@ def noise_aware(
     ).changed({"tau": tau})
     checked_instrument(instrument)
     _checks.flag("write", write)
-    included = included_names(model, include)
-    parts = part_names(model, included)
-    excluded = selected_names(model, exclude, "exclude", parts)
-    options = options_by_name(model, common, {} if per_layer is None else per_layer, parts)
-    in_parts = {m: name for name, m in separable(model, included) if name not in excluded}
+    selection = Selection(model, common, include, exclude, per_layer)
+    options, parts, excluded = selection.options, selection.parts, selection.excluded
+    in_parts = {m: name for name, m in separable(model, selection.included) if name not in excluded}
     inside_maps = {part for m in in_parts if linear_map_of(m) for part in m.modules()}
     layers = {
         module: name
         for name, module in model.named_modules()
         if isinstance(module, ON_ONE_CROSSBAR)
-        and not (module in inside_maps or name in excluded or why_digital(module, name in included))
+        and module not in inside_maps
+        and selection.converts(name, module)
     }
     if not layers and not in_parts:
         raise ValueError(
@@ -168,7 +160,7 @@ def noise_aware(
         own = (part.rpartition(".") for part in parts)
         chips = {key: chip_of(f"{name}{dot}{key}") for owner, dot, key in own if owner == name}
         vars(whole)["forward"] = _InParts(whole, prepare, chip_of(name), chips)
-    lent = [m for m in layers if isinstance(m, nn.Linear) and layers[m] in included]
+    lent = [m for m in layers if isinstance(m, nn.Linear) and layers[m] in selection.included]
     for module in model.modules():
         own_code = not type(module).forward.__module__.startswith("torch.nn.")
         if own_code and (below := [m for m in module.modules() if m in lent]):
