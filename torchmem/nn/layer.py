@@ -180,13 +180,9 @@ class CrossbarLayer(CrossbarBuffers):
             "last_write": self._last_write and asdict(self._last_write),
         }
 
-    def _misfit(self, description: dict[str, Any]) -> str | None:
-        for what, ours in self._architecture().items():
-            if (theirs := description["architecture"].get(what)) != ours:
-                return f"its {what} is {ours}, but the checkpoint's is {theirs}"
-        return checkpoint.law_misfit(self.memristor, description["memristor"])
-
     def _restored(self, description: dict[str, Any]) -> dict[str, Any]:
+        for what, ours in self._architecture().items():
+            checkpoint.check_same(what, ours, description["architecture"].get(what))
         last_write = description["last_write"]
         return super()._restored(description) | {
             "memristor": checkpoint.restored_law(self.memristor, description["memristor"]),

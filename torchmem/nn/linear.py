@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmem import _checks
-from torchmem.errors import ConversionError
+from torchmem.errors import CheckpointError, ConversionError
 from torchmem.memristors import Memristor
 from torchmem.nn.activations import checked_activation
 from torchmem.nn.circuits import links
@@ -103,13 +103,13 @@ class MemristiveLinear(CrossbarLayer):
         link = links.describe(self)
         return super()._description() | ({"link": link} if link else {})
 
-    def _misfit(self, description: dict[str, Any]) -> str | None:
+    def _restored(self, description: dict[str, Any]) -> dict[str, Any]:
         if (ours := links.describe(self)) != (theirs := description.get("link")):
-            return (
+            raise CheckpointError(
                 f'coupled="trace" has linked it as {ours}, but in the checkpoint as {theirs}; '
                 "convert with the same value of coupled"
             )
-        return super()._misfit(description)
+        return super()._restored(description)
 
     def _overrules(self, layer: nn.Module) -> bool:
         return any(member.layer is layer for member in links.circuit_from(self).members[1:])

@@ -22,7 +22,7 @@ from torchmem.nn.interop.hooks import any_hooks, has_hooks
 from torchmem.nn.interop.opaque import opaque
 from torchmem.nn.layer import CrossbarLayer, crossbar_layers
 from torchmem.nn.linear import MemristiveLinear
-from torchmem.nn.state.checkpoint import Checkpointed, describe_activation
+from torchmem.nn.state.checkpoint import Checkpointed, check_same, describe_activation
 from torchmem.nn.state.settings import Settings
 
 Step = tuple[str, nn.Module]
@@ -223,15 +223,11 @@ class MemristiveSequential(Checkpointed, nn.Sequential):
     def _description(self) -> dict[str, Any]:
         return super()._description() | {"activations": self._activations()}
 
-    def _misfit(self, description: dict[str, Any]) -> str | None:
+    def _restored(self, description: dict[str, Any]) -> dict[str, Any]:
         ours, theirs = self._activations(), description["activations"]
         for name in sorted(ours.keys() | theirs.keys()):
-            if ours.get(name) != theirs.get(name):
-                return (
-                    f"its activation {name!r} is {ours.get(name)}, but the checkpoint's is "
-                    f"{theirs.get(name)}"
-                )
-        return None
+            check_same(f"activation {name!r}", ours.get(name), theirs.get(name))
+        return super()._restored(description)
 
     def extra_repr(self) -> str:
         return ", ".join(self._settings_repr())

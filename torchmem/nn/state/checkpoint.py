@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -32,14 +33,10 @@ class Checkpointed(Configurable):
     """A module that describes itself in its ``state_dict``, and refuses one that does not fit."""
 
     def _description(self) -> dict[str, Any]:
-        return {"format": FORMAT, "settings": self._settings.to_dict()}
-
-    def _misfit(self, description: dict[str, Any]) -> str | None:
-        """Why a module so described is not this one, or None."""
-        return None
+        return {"format": FORMAT, "settings": asdict(self._settings)}
 
     def _restored(self, description: dict[str, Any]) -> dict[str, Any]:
-        """The attributes that loading will set."""
+        """The attributes that loading will set. Raises CheckpointError if it describes another."""
         return {"_settings": Settings.from_dict(description["settings"])}
 
     def _optional_buffers(self, description: dict[str, Any]) -> dict[str, Tensor | None]:
@@ -116,18 +113,16 @@ def _fitting(net: nn.Module, state_dict: Mapping[str, Any], prefix: str) -> dict
         try:
             description = _decode(given[f"{start}{_KEY}"])
             if description["format"] > FORMAT:
-                raise refuse(
-                    start,
+                raise CheckpointError(
                     f"the checkpoint has format version {description['format']}, and this torchmem "
-                    f"reads up to {FORMAT}; upgrade torchmem",
+                    f"reads up to {FORMAT}; upgrade torchmem"
                 )
-            misfit = module._misfit(description)
             module._restored(description)
             optional = module._optional_buffers(description)
+        except CheckpointError as misfit:
+            raise refuse(start, str(misfit)) from None
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise refuse(start, f"its description is damaged ({error!r})") from error
-        if misfit:
-            raise refuse(start, misfit)
         for name, blank in optional.items():
             expected.pop(start + name, None)
             expected |= {} if blank is None else {start + name: blank}
@@ -145,6 +140,11 @@ def _fitting(net: nn.Module, state_dict: Mapping[str, Any], prefix: str) -> dict
         if f"{owner}.".lstrip(".") in ours and not given[key].isfinite().all():
             raise refuse(owner, f"the checkpoint's {name} has NaN or infinite values")
     return ours
+
+
+def check_same(what: str, ours: object, theirs: object) -> None:
+    if ours != theirs:
+        raise CheckpointError(f"its {what} is {ours}, but the checkpoint's is {theirs}")
 
 
 def describe_law(law: Memristor) -> dict[str, Any]:
@@ -170,25 +170,17 @@ def _matches(law: Memristor, description: dict[str, Any], rtol: float = 1e-7) ->
     return law.memductance(fluxes).allclose(values, rtol=rtol, atol=0)
 
 
-def _described_law(law: Memristor, description: dict[str, Any]) -> Memristor | None:
-    """``law``, or another fit to its measurements, if that has the description's values."""
+def restored_law(law: Memristor, description: dict[str, Any]) -> Memristor:
+    """``law``, or another fit to its measurements, under which the fluxes mean what they meant."""
     if _matches(law, description):
         return law
+    name = description["name"]
     others = (other for other in other_fits(law) if _matches(other, description))
-    return next(others, None) or stored_fit(law, description["name"], description.get("switching"))
-
-
-def law_misfit(law: Memristor, description: dict[str, Any]) -> str | None:
-    if _described_law(law, description) is not None:
-        return None
-    hint = " (their curves or rates differ)" * (repr(law) == description["name"])
-    return f"its memristor law {law!r} is not the checkpoint's {description['name']}{hint}"
-
-
-def restored_law(law: Memristor, description: dict[str, Any]) -> Memristor:
-    """The law under which the checkpoint's fluxes mean what they meant."""
-    stored = _described_law(law, description) or law
-    if stored is not law and not _matches(law, description, rtol=1e-3):
+    stored = next(others, None) or stored_fit(law, name, description.get("switching"))
+    if stored is None:
+        hint = " (their curves or rates differ)" * (repr(law) == name)
+        raise CheckpointError(f"its memristor law {law!r} is not the checkpoint's {name}{hint}")
+    if not _matches(law, description, rtol=1e-3):
         _checks.warn(
             "the checkpoint was made with another fit to the same measurements, which the network "
             f"now uses so as to give the stored outputs: {stored!r}, with an upper bound of "
