@@ -140,9 +140,13 @@ class CrossbarLayer(CrossbarBuffers):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         for key in self._lent(prefix):
             del destination[key]
+        for name in ("target", "age", "faults"):  # which may be kept compactly
+            if (values := getattr(self, name)) is not None:
+                destination[prefix + name] = values.contiguous()
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         super()._load_from_state_dict(state_dict, prefix, *args)
+        self._compact()
         missing_keys = args[2]
         missing_keys[:] = [key for key in missing_keys if key not in self._lent(prefix)]
         if (lent := lent_parameters(self)) and lent.noise is not None:
@@ -150,6 +154,7 @@ class CrossbarLayer(CrossbarBuffers):
 
     def __getstate__(self) -> dict[str, Any]:
         state, lent = super().__getstate__(), self._lent()
+        state.pop("_cached", None)
         if state.pop(LENT, None):
             state["_parameters"] = {k: v for k, v in self._parameters.items() if k not in lent}
         return state

@@ -226,23 +226,10 @@ class CrossbarBuffers(checkpoint.Checkpointed):
         if target is not None and whole and not pairs.by_side(target, 2).amin(0).any():
             self._buffers["target"] = pairs.difference(target, 2)
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        for name in ("target", "age", "faults"):
-            if (values := getattr(self, name)) is not None:
-                destination[prefix + name] = values.contiguous()
-
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        super()._load_from_state_dict(state_dict, prefix, *args)
-        self._compact()
-
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         for name in _OPTIONAL:  # an older pickle lacks the later ones
             self._buffers.setdefault(name, None)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in super().__getstate__().items() if key != "_cached"}
 
 
 def checked_memristor(memristor: Memristor | None) -> Memristor:
