@@ -16,7 +16,7 @@ from torch import distributed
 import torchmem as tm
 from tests.support import mlp
 from tests.support.processes import free_port
-from torchmem.analysis.sweeps import job, noticeboard, ranks
+from torchmem.analysis.sweeps import noticeboard, ranks
 
 SCRIPT = str(Path(__file__).with_name("sweep_script.py"))
 TRIALS = 6
@@ -159,7 +159,7 @@ def alone_without_a_group(port):
     os.environ.update(address, RANK="0", WORLD_SIZE="2")
     assert len(sweep(local=True)) == TRIALS
     assert not distributed.is_initialized()
-    job._NOTICE = 0.05
+    ranks._NOTICE = 0.05
     with (
         pytest.warns(UserWarning, match="waiting for other ranks.*local=True"),
         pytest.raises(TimeoutError, match=r"did not meet.*local=True"),

@@ -8,19 +8,46 @@ left. The two names tell a notice from those of the sweeps before and after.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import atexit
+import os
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
-from threading import RLock
+from datetime import timedelta
+from threading import RLock, Timer
 from typing import Any
 from uuid import uuid4
 
+from torch import distributed
+
 from torchmem import _checks
-from torchmem.analysis.sweeps.job import absence, awaiting_ranks, named_ranks
 from torchmem.analysis.sweeps.noticeboard import Noticeboard
 from torchmem.analysis.sweeps.trials import CAPTURED, RESUME, Finish, Result, Study
+from torchmem.nn.interop.private import default_store
 
+_NOTICE = 60.0  # seconds of waiting for other ranks, after which the user is told
+_REMEDY = "Every rank must make the same call; to sweep on one rank alone, pass local=True"
 _PATIENCE = 60.0  # seconds of silence; a mistake costs only one trial that runs twice
 _ERRORS = {kind.__name__: kind for kind in (ValueError, TimeoutError, ConnectionError)}
+
+
+def board_of_job(timeout: float) -> Noticeboard | None:
+    """That of ``torchrun``, or of the user's own group. None if this process is the only one."""
+    if not distributed.is_available():
+        return None
+    if int(os.environ.get("WORLD_SIZE", 1)) > 1 and not distributed.is_initialized():
+        try:
+            with _awaiting_ranks(timeout):
+                distributed.init_process_group("gloo", timeout=timedelta(seconds=timeout))
+        except RuntimeError as error:
+            raise TimeoutError(
+                f"the ranks did not meet within timeout={timeout:g} s ({error}). {_REMEDY}"
+            ) from error
+        atexit.register(_leave)  # not earlier: a script may run several sweeps
+    if not distributed.is_initialized() or distributed.get_world_size() == 1:
+        return None
+    store = default_store()
+    rank, size = distributed.get_rank(), distributed.get_world_size()
+    return Noticeboard(distributed.PrefixStore("torchmem/sweep", store), rank, size, timeout)
 
 
 def follow(board: Noticeboard, study: Study, identity: dict[str, str]) -> list[Result]:
@@ -29,10 +56,10 @@ def follow(board: Noticeboard, study: Study, identity: dict[str, str]) -> list[R
     mine: dict[str, Any] = {"call": call, "identity": identity}
     with board.opened():
         try:
-            with awaiting_ranks(timeout):
+            with _awaiting_ranks(timeout):
                 while call not in (orders := board.notices[0] or {}).get("assigned", ()):
                     if board.clock() > timeout:
-                        raise absence([0], timeout)
+                        raise _absence([0], timeout)
                     board.post(mine := mine | {"sweep": orders.get("sweep")})
                     board.wait()
             while call in (orders := board.notices[0] or {}).get("assigned", ()):
@@ -127,14 +154,14 @@ class Leader:
         while not all(map(self._is_gone, readers)) and self._board.clock() < deadline:
             self._board.wait()
         if lost and "results" in outcome:
-            _checks.warn(f"{named_ranks(lost)} stopped answering, and the others ran the rest")
+            _checks.warn(f"{_named_ranks(lost)} stopped answering, and the others ran the rest")
 
     def _gather(self, identity: dict[str, str]) -> None:
         board, identities = self._board, dict[int, dict[str, str]]()
-        with awaiting_ranks(board.timeout):
+        with _awaiting_ranks(board.timeout):
             while missing := board.notices.keys() - identities:
                 if board.clock() > board.timeout:
-                    raise absence(missing, board.timeout)
+                    raise _absence(missing, board.timeout)
                 self._post()
                 board.wait()
                 for rank in missing:
@@ -158,3 +185,30 @@ class Leader:
     def _is_gone(self, rank: int) -> bool:
         patience = min(_PATIENCE, self._board.timeout)
         return not self._notice(rank) or self._board.silence(rank) > patience
+
+
+@contextmanager
+def _awaiting_ranks(timeout: float) -> Iterator[None]:
+    """Say what a long wait is for, well before it ends in an error."""
+    message = f"sweep is waiting for other ranks, for up to timeout={timeout:g} s. {_REMEDY}"
+    timer = Timer(_NOTICE, _checks.warn, [message])
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+
+
+def _absence(ranks: Collection[int], timeout: float) -> TimeoutError:
+    return TimeoutError(
+        f"{_named_ranks(ranks)} did not join the sweep within timeout={timeout:g} s. {_REMEDY}"
+    )
+
+
+def _named_ranks(ranks: Collection[int]) -> str:
+    return f"rank{'s' * (len(ranks) > 1)} {', '.join(map(str, sorted(ranks)))}"
+
+
+def _leave() -> None:
+    if distributed.is_initialized():
+        distributed.destroy_process_group()

@@ -15,9 +15,8 @@ from tqdm.auto import tqdm
 
 from torchmem import _checks
 from torchmem.analysis.sweeps.engines import in_this_process, on_executor
-from torchmem.analysis.sweeps.job import board_of_job
 from torchmem.analysis.sweeps.journal import Journal
-from torchmem.analysis.sweeps.ranks import Leader, follow
+from torchmem.analysis.sweeps.ranks import Leader, board_of_job, follow
 from torchmem.analysis.sweeps.trials import Finish, Metric, Result, Study
 
 Grid = Mapping[str, Iterable[Any]]
