@@ -7,11 +7,9 @@ from torch import nn
 
 from torchmem import _checks
 from torchmem.analysis.plot.axes import MOST_POINTS, Axes, as_array, axes_for, prefixed
-from torchmem.nn.composites.kinds import in_parts
-from torchmem.nn.interop.digital import weights_of
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.nn.sequential import members_of
-from torchmem.programming.targets import origins_in
+from torchmem.programming.targets import weights_for
 
 
 def _layer(net: nn.Module, layer: int) -> CrossbarLayer:
@@ -59,10 +57,7 @@ def crossbar(net: nn.Module, layer: int = 0, ax: Axes | None = None) -> Axes:
 def weights(net: nn.Module, model: nn.Module, layer: int = 0, ax: Axes | None = None) -> Axes:
     """The weights on the chip against those of ``model``; of a large layer, an even selection."""
     found = _layer(net, layer)
-    model = in_parts(model, net)
-    origin = origins_in(model, members_of(net), net)[layer]
-    norm = None if origin.norm is None else model.get_submodule(origin.norm)
-    target = as_array(weights_of(model.get_submodule(origin.layer), norm, origin.layer)[0])
+    target = as_array(weights_for(model, members_of(net), net)(layer)[0])
     written = as_array(found.weight)
     if written.shape != target.shape:
         raise ValueError(f"layer {layer} has shape {written.shape}, but the model's {target.shape}")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import itertools
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -31,28 +31,80 @@ def sweep(
 
     There is a line for each value of the settings ``by``. Failed trials are counted in the legend.
     """
-    rows, keys = list(rows), [by] if isinstance(by, str) else list(by)
-    for key in (x, y, *keys):
-        if not rows or key not in rows[0]:
-            raise ValueError(f"the rows have no column {key!r}; they have {list(*rows[:1])}")
-    lines: dict[str, dict[Any, list[float]]] = defaultdict(lambda: defaultdict(list))
-    failed: dict[str, int] = defaultdict(int)
-    for row in rows:
-        label = ", ".join(f"{key}={row[key]}" for key in keys) or "mean ± sd"
-        failed[label] += bool(row.get("error"))
-        if not row.get("error"):
-            lines[label][row[x]].append(row[y])
-    if not lines:
-        raise ValueError(f"every trial failed; the first with {rows[0]['error']}")
+    trials, failed = _by_setting(rows := list(rows), x, y, by)
     ax = axes_for(ax, f"{x} ({_UNITS[x]})" if x in _UNITS else x, y)
     numeric = all(isinstance(row[x], int | float) for row in rows)
-    for label, failures in failed.items():
-        points = sorted(lines[label].items()) if numeric else list(lines[label].items())
-        places = [place if numeric else str(place) for place, _ in points]
-        note = f" ({failures} failed)" if failures else ""
-        _mean_and_spread(ax, places, [values for _, values in points], "o-", label + note)
+    for name, failures in failed.items():
+        line = defaultdict(list)
+        for place, value in trials[name]:
+            line[place].append(value)
+        places = sorted(line) if numeric else list(line)
+        label = (name or "mean ± sd") + f" ({failures} failed)" * bool(failures)
+        shown = places if numeric else list(map(str, places))
+        _mean_and_spread(ax, shown, [line[place] for place in places], "o-", label)
     ax.legend()
     return ax
+
+
+def trade_offs(
+    rows: Iterable[Mapping[str, Any]],
+    x: str,
+    y: str,
+    by: str | Sequence[str] | None = None,
+    better: str = "higher",
+    ax: Axes | None = None,
+) -> Axes:
+    """A score ``y`` against a cost ``x``, with a point for the mean of each setting of a sweep.
+
+    The best trade-offs, which no other point beats in both, are joined and named.
+
+    Args:
+        by: The columns that name a point. By default, the settings that the sweep varied.
+        better: Whether a ``"higher"`` or a ``"lower"`` score is.
+    """
+    rows = list(rows)
+    sign = -1 if _checks.one_of("better", better, ("higher", "lower")) == "higher" else 1
+    columns = list(rows[0]) if rows else []
+    if by is None:
+        by = columns[: columns.index("seed")] if "seed" in columns else []
+    trials, failures = _by_setting(rows, x, y, by)
+    if "" in trials:
+        raise ValueError(f"pass by= with the columns that name a point, of {columns}")
+    points = {name: np.mean(values, 0) for name, values in trials.items()}
+    best, record = {}, np.inf
+    for name, point in sorted(points.items(), key=lambda item: (item[1][0], sign * item[1][1])):
+        if sign * point[1] < record:
+            best[name], record = point, sign * point[1]
+
+    ax, failed = axes_for(ax, x, y), failures.total()
+    ax.plot(*zip(*best.values(), strict=True), color="grey", drawstyle="steps-post", linewidth=1)
+    for name, point in best.items():
+        ax.plot(*point, "o", label=name)
+    others = [point for name, point in points.items() if name not in best]
+    label = "beaten" + f" ({failed} trials failed)" * bool(failed)
+    if others or failed:
+        ax.plot(*np.reshape(others, (-1, 2)).T, "x", color="grey", label=label)
+    ax.legend(fontsize="small")
+    return ax
+
+
+def _by_setting(
+    rows: list[Mapping[str, Any]], x: str, y: str, by: str | Sequence[str]
+) -> tuple[dict[str, list[tuple[Any, Any]]], Counter[str]]:
+    """By the name of each setting of ``by``: its trials' (x, y), and how many of them failed."""
+    keys, columns = [by] if isinstance(by, str) else list(by), list(rows[0]) if rows else []
+    for key in (x, y, *keys):
+        if key not in columns:
+            raise ValueError(f"the rows have no column {key!r}; they have {columns}")
+    trials, failed = defaultdict(list), Counter[str]()
+    for row in rows:
+        name = ", ".join(f"{key}={row[key]}" for key in keys)
+        failed[name] += bool(row.get("error"))
+        if not row.get("error"):
+            trials[name].append((row[x], row[y]))
+    if not trials:
+        raise ValueError(f"every trial failed; the first with {rows[0]['error']}")
+    return trials, failed
 
 
 def _mean_and_spread(
