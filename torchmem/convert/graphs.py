@@ -10,6 +10,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -106,15 +107,9 @@ def _code_of(module: Any) -> Callable[..., Any]:
     """What is traced for a call of ``module``."""
     if _is_torchs_transformer(module):  # its forward branches on masks, and has no other chain
         return lambda x: feed_forward(module, x)
-    if not isinstance(module, MemristiveSequential):
-        return module.forward
-
-    def in_order(input: Any) -> Any:
-        for child in module._modules.values():
-            input = child(input)
-        return input
-
-    return in_order
+    if isinstance(module, MemristiveSequential):
+        return partial(nn.Sequential.forward, module)
+    return module.forward
 
 
 class _Start(nn.Module):

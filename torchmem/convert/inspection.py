@@ -32,31 +32,28 @@ def _held(value: object, depth: int = 3) -> Iterator[object]:
         yield value
 
 
-def _attributes(module: nn.Module) -> Iterator[tuple[str, object]]:
-    """Whatever ``module`` holds outside torch's own registries, by attribute."""
-    for name, value in vars(module).items():
-        if name not in ("_modules", "_parameters", "_buffers") and not name.endswith("_hooks"):
-            yield from ((name, held) for held in _held(value))
+def _attributes(model: nn.Module) -> Iterator[tuple[nn.Module, str, object]]:
+    """Whatever its modules hold outside torch's registries, with the holder and the full name."""
+    for prefix, module in model.named_modules():
+        for name, value in vars(module).items():
+            if name not in ("_modules", "_parameters", "_buffers") and not name.endswith("_hooks"):
+                yield from ((module, f"{prefix}.{name}".lstrip("."), held) for held in _held(value))
 
 
 def count_references(model: nn.Module) -> Counter[nn.Module]:
     """How many places hold each module: as a child, or in a plain list, dict or bound method."""
-    counts: Counter[nn.Module] = Counter()
-    for module in model.modules():
-        counts.update(child for child in module._modules.values() if child is not None)
-        held = (value for _, value in _attributes(module) if isinstance(value, nn.Module))
-        counts.update(other for other in held if other is not module)
-    return counts
+    children = [child for module in model.modules() for child in module._modules.values()]
+    held = [value for module, _, value in _attributes(model) if value is not module]
+    return Counter(value for value in (*children, *held) if isinstance(value, nn.Module))
 
 
 def unregistered_modules(model: nn.Module) -> Iterator[tuple[str, nn.Module]]:
     """Modules that only a plain container holds, and that torch therefore does not list."""
     known = set(model.modules())
-    for name, module in model.named_modules():
-        for attribute, value in _attributes(module):
-            if isinstance(value, nn.Module) and value not in known:
-                known.add(value)
-                yield f"{name}.{attribute}".lstrip("."), value
+    for _, name, value in _attributes(model):
+        if isinstance(value, nn.Module) and value not in known:
+            known.add(value)
+            yield name, value
 
 
 def refuse_closures(model: nn.Module, also: Collection[nn.Module] = ()) -> None:
@@ -66,16 +63,14 @@ def refuse_closures(model: nn.Module, also: Collection[nn.Module] = ()) -> None:
     """
     layers = {*also, *(module for module in model.modules() if isinstance(module, CONVERTIBLE))}
     holders = {module for module in model.modules() if not layers.isdisjoint(module.modules())}
-    for name, module in model.named_modules():
-        for attribute, value in _attributes(module):
-            if isinstance(value, FunctionType) and any(
-                isinstance(held, nn.Module) and held in holders for held in _held(_captured(value))
-            ):
-                raise ConversionError(
-                    f"{f'{name}.' if name else ''}{attribute} is a function that holds on to "
-                    "layers of the digital model, and would still call them after conversion; "
-                    f"make it a method of {type(module).__name__}"
-                )
+    for module, name, value in _attributes(model):
+        if isinstance(value, FunctionType) and any(
+            isinstance(held, nn.Module) and held in holders for held in _held(_captured(value))
+        ):
+            raise ConversionError(
+                f"{name} is a function that holds on to layers of the digital model, and would "
+                f"still call them after conversion; make it a method of {type(module).__name__}"
+            )
 
 
 def _captured(function: FunctionType) -> list[object]:
