@@ -155,7 +155,8 @@ def test_auto_keeps_a_fixed_adc_from_saturating():
     model, x = nn.Linear(256, 16), torch.randn(300, 1) + 0.3 * torch.randn(300, 256)
     model.weight.data.abs_()
     chip = {"imperfections": Imperfections(dac_bits=8, adc_bits=8, adc_range=25), "write": False}
-    auto, fixed = (converted(model, x, Encoding(equalise=e), **chip) for e in ("auto", 0.5))
+    asked = (Encoding(equalise=equalise, centre=True) for equalise in ("auto", 0.5))
+    auto, fixed = (converted(model, x, encoding, **chip) for encoding in asked)
     assert rms_error(auto, model, x) < 0.03 < 0.2 < rms_error(fixed, model, x)
 
 

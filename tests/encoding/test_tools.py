@@ -29,9 +29,9 @@ def same_state(ours, theirs):
 
 
 @pytest.mark.parametrize("seconds", [0, YEAR])
-@pytest.mark.parametrize("size", [256, 32])
+@pytest.mark.parametrize("size", [1024, 32])
 def test_retuning_gives_the_digital_means_and_spreads_without_a_pulse(seconds, size):
-    model, x = awkward_layer()
+    model, x = awkward_layer(samples=1024)
     net = tm.age(chip(model, x, Encoding(centre=False)), seconds)
     before, flux = tm.compensate_drift(copy.deepcopy(net)), net.flux.clone()
     assert tm.retune(net, model, list(x.split(size))) is net
@@ -61,6 +61,18 @@ def test_retuning_helps_a_deep_and_a_grouped_network_on_other_inputs():
     tm.retune(net, model, x)
     assert rms_error(net, model, others) < before[0]
     assert offsets() < before[1] / 2
+
+
+@pytest.mark.parametrize("size", [16, 1])
+def test_retuning_on_few_samples_does_not_fit_their_chance(size):
+    model, (x, others) = nn.Linear(64, 300), torch.randn(2, 500, 64)
+    net = tm.compensate_drift(tm.age(chip(model, x, Encoding(centre=False)), YEAR))
+    naive = model(x[:16]).std(0) / net(x[:16]).std(0)
+    tm.retune(net, model, list(x[:16].split(size)))
+    factors = net.encoding_tuning[0]
+    right = model(others).std(0) / (net(others).std(0) / factors)
+    assert (factors != 1).all()
+    assert (factors - right).norm() < 0.7 * (naive - right).norm()
 
 
 def test_retuning_leaves_a_chip_that_it_cannot_better():

@@ -11,11 +11,11 @@ CHIP = tm.presets.pcm() | {
 }
 
 
-def awkward_layer():
+def awkward_layer(samples=256):
     """Its rows and its inputs differ in size, and its inputs are far from zero."""
     layer, sizes = nn.Linear(48, 40), torch.logspace(-1, 0.5, 48)[torch.randperm(48)]
     layer.weight.data = torch.randn(40, 48) * torch.logspace(-1, 0, 40)[:, None] / sizes
-    return layer, (2 + torch.randn(256, 48)) * sizes
+    return layer, (2 + torch.randn(samples, 48)) * sizes
 
 
 @torch.no_grad()

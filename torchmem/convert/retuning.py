@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchmem import _checks, _progress
 from torchmem.chip.drift import compensate_drift
 from torchmem.convert.encoding import digitally
-from torchmem.encoding.moments import Moments
+from torchmem.encoding.moments import Halves, Moments
 from torchmem.nn.circuits.interception import batches, run_layers
 from torchmem.nn.circuits.wiring import Call, Interceptor, Member, on_chip
 from torchmem.nn.interop.inputs import Batch, padding_of, tensors_in
@@ -32,9 +32,10 @@ def retune(net: M, model: nn.Module, x: Any) -> M:
     """Give each output of each encoded layer the mean and spread that it has in ``model``.
 
     Layer by layer, the chip's noisy outputs for ``x`` are measured, and a digital factor and term
-    are set for each. An aged chip has its drift compensated first. No pulse is sent. What does not
-    bring the network's outputs nearer to the model's is taken back, and so is all of it by a later
-    write or refresh. In place; returns ``net``.
+    are set for each. Where the samples are too few to tell the factors apart, the outputs share
+    one. An aged chip has its drift compensated first. No pulse is sent. What does not bring the
+    network's outputs nearer to the model's is taken back, and so is all of it by a later write or
+    refresh. In place; returns ``net``.
 
     Args:
         model: The digital model that ``net`` was programmed with.
@@ -89,14 +90,14 @@ def _untuned(net: nn.Module, members: Sequence[Member]) -> nn.Module:
 
 def _tune(net: nn.Module, members: Sequence[Member], weights_of: Weights, x: Any) -> None:
     """One pass. Each call hands on its outputs as tuned by all that its layer has seen so far."""
-    waiting: dict[object, deque[Moments]] = defaultdict(deque)
-    wanted: dict[object, Moments] = {}
-    measured: dict[object, Moments] = {}
+    waiting: dict[object, deque[Halves]] = defaultdict(deque)
+    wanted: dict[object, Halves] = {}
+    measured: dict[object, Halves] = {}
     found: dict[tuple[Member, int], Tensor] = {}
 
     def note(call: Call, y: Tensor) -> None:
         if len(real := call.unpadded(y)):
-            waiting[call.wiring.members[0].layer, call.group].append(Moments.of(real))
+            waiting[call.wiring.members[0].layer, call.group].append(Halves.of(real))
 
     def tuned(call: Call) -> list[Tensor]:
         drives, member = on_chip(call), call.wiring.members[0]
@@ -104,12 +105,11 @@ def _tune(net: nn.Module, members: Sequence[Member], weights_of: Weights, x: Any
         if not (waiting[key] and len(real := call.unpadded(drives[0]))):
             return drives
         aim = wanted[key] = waiting[key].popleft().joined(wanted.get(key))
-        got = measured[key] = Moments.of(real).joined(measured.get(key))
-        if got.count < _FEWEST or not aim.varies:
+        got = measured[key] = Halves.of(real).joined(measured.get(key))
+        if got.whole.count < _FEWEST or not aim.whole.varies:
             return drives
-        factors = (aim.variance / got.variance).nan_to_num(1, 1).sqrt()
-        factors = factors.clamp(1 / _MOST_FACTOR, _MOST_FACTOR)
-        tuning = torch.stack([factors, aim.mean - factors * got.mean]).to(real.dtype)
+        factors = _factors(aim, got)
+        tuning = torch.stack([factors, aim.whole.mean - factors * got.whole.mean]).to(real.dtype)
         found[member, call.group] = tuning
         return [torch.addcmul(tuning[1], drives[0], tuning[0])]
 
@@ -127,6 +127,25 @@ def _tune(net: nn.Module, members: Sequence[Member], weights_of: Weights, x: Any
             whole = code.tuning.clone()
             code.of_group(whole, group).copy_(tuning)
             member.store(encoding_tuning=whole)
+
+
+def _factors(aim: Halves, got: Halves) -> Tensor:
+    """Those that match the spreads, drawn to their mean as far as they differ by chance.
+
+    A classifier's last layer sees one vector for each image. Factors taken at face value from so
+    few would add more error than they remove.
+    """
+
+    def logs(aim: Moments, got: Moments) -> Tensor:
+        ratios = (aim.variance / got.variance).nan_to_num(1, 1).sqrt()
+        return ratios.clamp(1 / _MOST_FACTOR, _MOST_FACTOR).log()
+
+    each = logs(aim.whole, got.whole)
+    if aim.second is None or got.second is None:
+        return each.exp()
+    chance = (logs(aim.first, got.first) - logs(aim.second, got.second)).square().mean() / 4
+    trust = (1 - chance / each.var(correction=0)).nan_to_num(0, 0, 0).clamp(0, 1)
+    return each.mean().lerp(each, trust).exp()
 
 
 def _error(net: nn.Module, batch: Batch, exact: Interceptor) -> float:

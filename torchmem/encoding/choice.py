@@ -24,6 +24,7 @@ from torchmem.encoding.scales import expected_variance, fitted
 
 _OUTPUTS, _GROUPS = 64, 4  # that a candidate is tried on
 _FLOOR = 0.1  # of the median rms; an input that is silent in the samples may yet speak
+_COMMON = 0.1  # of the inputs' variance; less is not worth the operations that take it off
 
 
 def chosen(
@@ -57,6 +58,8 @@ def chosen(
     # Centring vectors that are all alike would leave no signal to set the converters' ranges by.
     if not seen or (asked.centre == "auto" and not any(found.varies for found in moments)):
         candidates["centre"] = [False]
+    elif asked.centre == "auto" and ranged and _common_share(inputs[0].samples) > _COMMON:
+        candidates["own_mean"] = [False, True]
     best = {name: values[0] for name, values in candidates.items()}
     # Equalising fills the inputs' range, so it is looked at again once there is headroom for that.
     for name in (*candidates, "equalise"):
@@ -85,6 +88,13 @@ def for_inputs(code: Code, moments: Sequence[Moments], columns: Tensor) -> Code:
     )
 
 
+def _common_share(x: Tensor) -> float:
+    """How much more of their variance lies in these vectors' own means than by chance."""
+    counts, width = importance(x), x.shape[1]
+    x = x - counts @ x / counts.sum()
+    return float(counts @ x.mean(1).square() / (counts @ x.square().mean(1))) - 1 / width
+
+
 def _floored(sizes: Tensor) -> Tensor:
     return sizes.clamp(min=_FLOOR * sizes[sizes > 0].median()) if sizes.any() else sizes + 1
 
@@ -104,14 +114,14 @@ def _error(
         trial, means=code.means[own], factors=code.factors[own], powers=code.powers[own]
     )
     trial, matrix = fitted(trial, weight, None)
-    signal, peaks = trial.signals(x, 0)
+    signal, peaks, terms = trial.signals(x, 0)
 
     quiet = replace(flaws, read_noise=0.0, offset=0.0)
     periphery = batch_periphery(quiet, signal, top, choice.dac_range(largest(signal)))
     noise, scales = periphery.output_noise**2 / copies, trial.scales
     tiles = MatrixCells(matrix, matrix, matrix.shape[1]).tiles(tiling.column_spans)
     drive = read_out(signal, tiles, replace(periphery, output_noise=0.0, scales=scales))
-    squares = (torch.addcmul(trial.biases, drive, peaks) - x @ weight.T).square() @ worth
+    squares = (torch.addcmul(terms, drive, peaks) - x @ weight.T).square() @ worth
 
     variances = expected_variance(choice, matrix)
     each_input = torch.cat(

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,6 +27,7 @@ class Choice:
 
     Attributes:
         equalise, centre: As in ``Encoding``, without ``"auto"``.
+        own_mean: Whether each vector also loses its own mean, as an image's patch its brightness.
         headroom: The DAC's range over the largest signal, which keeps an ADC from saturating.
         length: A ranged vector is made no longer than this. Dense vectors then drive the ADC no
             harder than sparse ones, and its range can be narrow.
@@ -37,6 +38,7 @@ class Choice:
     encoding: Encoding
     equalise: float | None = None
     centre: bool = False
+    own_mean: bool = False
     headroom: float = 1.0
     length: float | None = None
     levels: int | None = None
@@ -77,6 +79,7 @@ class Choice:
         asked = self.encoding
         steps = {
             "centred": self.centre,
+            "each vector's mean taken off": self.own_mean,
             f"equalised by {self.equalise}": self.equalise is not None,
             "ranged": asked.ranging == "vector",
             f"{asked.input_bits} bits at a time": asked.input_bits,
@@ -84,6 +87,14 @@ class Choice:
             f"{asked.slices} slices": asked.slices > 1,
         }
         return ", ".join([f"{asked.scales} scales", *(step for step in steps if steps[step])])
+
+
+class Signals(NamedTuple):
+    """The crossbar gets ``signal``, and the layer gives ``terms`` + ``peaks``·(its outputs)."""
+
+    signal: Tensor
+    peaks: Tensor
+    terms: Tensor
 
 
 @dataclass(frozen=True)
@@ -97,6 +108,7 @@ class Code:
         scales: (columns of tiles, outputs): the weight that a full pair stands for, before factors.
         biases: (outputs,): the model's bias, and its product with the means.
         tuning: (2, outputs): a last factor and a last term for each output, from ``retune``.
+        sums: (outputs,): with ``own_mean``, the sum of each output's weights, which puts it back.
     """
 
     choice: Choice
@@ -107,6 +119,7 @@ class Code:
     scales: Tensor
     biases: Tensor
     tuning: Tensor
+    sums: Tensor | None = None
 
     @classmethod
     def blank(cls, choice: Choice, tiling: Tiling, like: Tensor) -> Code:
@@ -135,18 +148,21 @@ class Code:
         scales = self.of_group(self.scales * self.tuning[0], group)
         return (scales[..., None] * scales.new_tensor(self.choice.significances)).flatten(1)
 
-    def signals(self, x: Tensor, group: int) -> tuple[Tensor, Tensor]:
-        """What the crossbar is given for (samples, inputs), and what undoes its ranging."""
-        factors = self.factors[group].to(x.dtype)
-        signal = (
-            (x - self.means[group].to(x.dtype)).mul_(factors) if self.choice.centre else x * factors
-        )
+    def signals(self, x: Tensor, group: int) -> Signals:
+        """For ``x`` of (samples, inputs)."""
+        factors, means = self.factors[group].to(x.dtype), self.means[group].to(x.dtype)
+        terms = self.of_group(self.last_terms, group).to(x.dtype)
+        signal = x - means if self.choice.centre else x.clone()
+        if self.sums is not None:
+            signal -= (own := signal.mean(1, keepdim=True))
+            terms = terms.addcmul(own, self.of_group(self.sums * self.tuning[0], group).to(x.dtype))
+        signal *= factors
         if self.choice.encoding.ranging == "static":
-            return signal, signal.new_ones(len(signal), 1)
+            return Signals(signal, signal.new_ones(len(signal), 1), terms)
         peaks = signal.amax(1, keepdim=True).maximum(-signal.amin(1, keepdim=True))
         if length := self.choice.length:
             peaks = peaks.maximum(torch.linalg.vector_norm(signal, dim=1, keepdim=True) / length)
-        return signal.div_(peaks.clamp_(min=torch.finfo(x.dtype).tiny)), peaks
+        return Signals(signal.div_(peaks.clamp_(min=torch.finfo(x.dtype).tiny)), peaks, terms)
 
     def in_passes(self, signal: Tensor, dac: Converter | None) -> tuple[Tensor, list[float]]:
         """The signal's digits as more samples, from the lowest up, and what each counts for."""
@@ -164,14 +180,14 @@ class Code:
         self, crossbar: Callable[[Tensor], Tensor], x: Tensor, group: int, dac: Converter | None
     ) -> Tensor:
         """The layer's outputs. ``crossbar`` gives the sum of its tiles, each times its scales."""
-        signal, peaks = self.signals(x, group)
+        signal, peaks, terms = self.signals(x, group)
         signal, weights = self.in_passes(signal, dac)
         y = crossbar(signal).to(x.dtype)
         if len(weights) > 1:
             y = torch.tensordot(y.new_tensor(weights), y.view(len(weights), len(x), y.shape[1]), 1)
         if (planes := self.choice.planes) > 1:
             y = y.unflatten(1, (-1, planes)).sum(2)
-        return torch.addcmul(self.of_group(self.last_terms, group).to(y.dtype), y, peaks)
+        return torch.addcmul(terms, y, peaks)
 
     @property
     def last_terms(self) -> Tensor:
@@ -186,6 +202,9 @@ class Code:
         ):
             weight[:, span.start : span.stop] *= scales[:, None]
         grouped = weight.unflatten(0, (self.tiling.groups, -1)).mul_(self.factors[:, None])
+        if self.sums is not None:
+            lacking = (self.sums * self.tuning[0]).to(weight.dtype) - weight.sum(1)
+            weight += lacking[:, None] / weight.shape[1]
         centring = grouped @ self.means.to(weight.dtype)[..., None]
         return weight, self.last_terms.to(weight.dtype) - centring.flatten()
 
@@ -194,11 +213,12 @@ class Code:
         choice, passes = self.choice, self.choice.passes(dac)
         ranged = choice.encoding.ranging == "vector"
         each_input = choice.centre + (choice.equalise is not None) + passes * (passes > 1)
-        each_input += 2 * ranged + 2 * bool(choice.length)
+        each_input += 2 * (ranged + bool(choice.length) + choice.own_mean)
         # A measurement is scaled, and added to its output, which starts as the bias.
         measurements = self.tiling.outputs * len(self.scales) * passes
-        return each_input * self.means.numel() + 2 * measurements + ranged * len(self.biases)
+        each_output = ranged + 2 * choice.own_mean
+        return each_input * self.means.numel() + 2 * measurements + each_output * len(self.biases)
 
 
-TENSORS = ("means", "factors", "powers", "scales", "biases", "tuning")
+TENSORS = ("means", "factors", "powers", "scales", "biases", "tuning", "sums")
 """The fields of a ``Code`` that a layer keeps in buffers."""

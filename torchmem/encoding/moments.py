@@ -32,8 +32,8 @@ class Moments:
     variance: Tensor
 
     @classmethod
-    def of(cls, x: Tensor) -> Moments:
-        weights = importance(x)
+    def of(cls, x: Tensor, weights: Tensor | None = None) -> Moments:
+        weights = importance(x) if weights is None else weights
         count = float(weights.sum())
         mean = weights @ x / count
         return cls(count, mean.double(), (weights @ (x - mean).square_() / count).double())
@@ -50,6 +50,28 @@ class Moments:
         between = share * (1 - share) * (other.mean - self.mean).square()
         variance = self.variance.lerp(other.variance, share) + between
         return Moments(count, self.mean.lerp(other.mean, share), variance)
+
+
+@dataclass(frozen=True)
+class Halves:
+    """The moments of two halves of some vectors. How they differ shows how sure an estimate is."""
+
+    first: Moments
+    second: Moments | None = None
+
+    @classmethod
+    def of(cls, x: Tensor) -> Halves:
+        return cls(*map(Moments.of, x.chunk(2), importance(x).chunk(2)))
+
+    @property
+    def whole(self) -> Moments:
+        return self.first.joined(self.second)
+
+    def joined(self, earlier: Halves | None) -> Halves:
+        """The halves change places, so that single vectors go to each in turn."""
+        if earlier is None:
+            return self
+        return Halves(self.first.joined(earlier.second), earlier.first.joined(self.second))
 
 
 class Inputs:

@@ -24,7 +24,8 @@ def fitted(code: Code, weight: Tensor, bias: Tensor | None) -> tuple[Code, Tenso
         matrix[..., span] /= scale.view(groups, -1, 1)
     biases = (biases if bias is None else biases + bias).to(scales.dtype)
     tuning = torch.stack([torch.ones_like(biases), torch.zeros_like(biases)])
-    code = replace(code, scales=scales, biases=biases, tuning=tuning)
+    sums = weight.sum(1).to(scales.dtype) if code.choice.own_mean else None
+    code = replace(code, scales=scales, biases=biases, tuning=tuning, sums=sums)
     return code, _planes(code.choice, matrix.flatten(0, 1).clamp_(-1, 1))
 
 

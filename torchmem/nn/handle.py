@@ -217,6 +217,7 @@ class Handle:
 
     def store_code(self, code: Code) -> None:
         self.refit(choice=code.choice)
+        self.layer._buffers["encoding_sums"] = self.layer._blank_sums(code.choice)
         self.store(**{name: getattr(code, field) for name, field in ENCODING_BUFFERS.items()})
 
     def forget_tuning(self) -> None:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchmem import _checks
 from torchmem.circuit.signal import DEFAULT_STROKE
+from torchmem.encoding.code import Choice
 from torchmem.memristors.kinds import kind_of
 from torchmem.nn.circuits.gradients import LENT, lent_parameters
 from torchmem.nn.interop import callers, copies
@@ -200,7 +201,12 @@ class CrossbarLayer(CrossbarBuffers):
         buffers: dict[str, Tensor | None] = dict.fromkeys(CHIP_BUFFERS)
         for name in description["buffers"]:
             buffers[name] = torch.empty_like(self.flux, dtype=CHIP_BUFFERS[name])
+        if (choice := self._restored(description)["_hardware"].choice) is not None:
+            buffers["encoding_sums"] = self._blank_sums(choice)
         return buffers
+
+    def _blank_sums(self, choice: Choice) -> Tensor | None:
+        return self.gain.new_zeros(self._weight_shape[0]) if choice.own_mean else None
 
     def _crossbar_repr(self) -> list[str]:
         rows, columns = self._shape()

@@ -112,9 +112,9 @@ def _with_digital_steps(wiring: Wiring, circuit: Circuit, x: Tensor) -> tuple[Ci
         raise ValueError(
             f"a netlist holds one block signal, but the input_bits of {first.label} take several"
         )
-    signal, peak = code.signals(x, 0)
+    signal, peak, terms = code.signals(x, 0)
     periphery = replace(stage.periphery, scales=peak * code.tile_scales(0))
-    stage = replace(stage, periphery=periphery, digital_bias=code.last_terms)
+    stage = replace(stage, periphery=periphery, digital_bias=terms.flatten())
     return replace(circuit, stages=(stage,)), signal, code.choice.planes
 
 

@@ -172,7 +172,7 @@ class CrossbarBuffers(checkpoint.Checkpointed):
     def _code(self) -> Code | None:
         if (choice := self._hardware.choice) is None:
             return None
-        tensors = {field: self._buffers[name] for name, field in ENCODING_BUFFERS.items()}
+        tensors = {field: self._buffers.get(name) for name, field in ENCODING_BUFFERS.items()}
         return Code(choice, self._tiling(), **tensors)  # type: ignore[arg-type]
 
     def _tensors(self) -> dict[str, Any]:
