@@ -45,6 +45,8 @@ class Memristor(ABC):
     write_voltage: float = 5.0
     """The largest voltage that the adaptive controller puts across a memristor."""
 
+    _reaches_its_ends = False  # they may lie at an infinite flux
+
     @abstractmethod
     def memductance(self, flux: Tensor) -> Tensor:
         """W(φ), element by element, in the dtype and on the device of ``flux``."""
@@ -101,11 +103,6 @@ class Memristor(ABC):
         """Raise ValueError, naming the assumption, if the law breaks Assumption 2 or 3."""
         self._survey()
 
-    def _reaches(self, memductance: Tensor) -> Tensor:
-        """Not the very ends, which may lie at an infinite flux."""
-        low, high = self.reachable
-        return (memductance > low) & (memductance < high)
-
     def _invert(self, memductance: Tensor) -> Tensor:
         """``flux`` without its range check."""
         return self._survey().invert(self.memductance, memductance)
@@ -133,7 +130,11 @@ def flux_at(law: Memristor, memductance: Tensor) -> Tensor:
 
 
 def reaches(law: Memristor, memductance: Tensor) -> Tensor:
-    return law._reaches(memductance)
+    low, high = law.reachable
+    if not law._reaches_its_ends:
+        return (memductance > low) & (memductance < high)
+    rounding = 1e-12 * high
+    return (memductance >= low - rounding) & (memductance <= high + rounding)
 
 
 def stated_write_voltage(law: Memristor) -> float:

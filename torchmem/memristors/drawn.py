@@ -22,6 +22,7 @@ class DrawnCell(Memristor):
     top: float
 
     read_voltage = 0.2
+    _reaches_its_ends = True
 
     def __post_init__(self) -> None:
         set_number(self, "top")
@@ -47,10 +48,6 @@ class DrawnCell(Memristor):
 
     def check(self) -> None:
         """There is no curve to check."""
-
-    def _reaches(self, memductance: Tensor) -> Tensor:
-        rounding = 1e-12 * self.bounds[1]
-        return (memductance >= -rounding) & (memductance <= self.bounds[1] + rounding)
 
     def _invert(self, memductance: Tensor) -> Tensor:
         return (memductance / self.bounds[1]).clamp_(0, 1)

@@ -6,9 +6,8 @@ from dataclasses import dataclass, fields
 
 from torch import Tensor
 
-from torchmem import _checks
 from torchmem.memristors.base import Memristor
-from torchmem.memristors.parameters import changed_fields
+from torchmem.memristors.parameters import changed_fields, set_number
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -43,7 +42,7 @@ class HPMemristor(Memristor):
     def __post_init__(self) -> None:
         for name in (field.name for field in fields(self)):
             if name != "r_initial" or self.r_initial is not None:
-                object.__setattr__(self, name, _checks.positive(name, getattr(self, name)))
+                set_number(self, name)
         if self.r_on >= self.r_off:
             raise ValueError(f"r_on must be below r_off, got {self.r_on:g} and {self.r_off:g}")
         if not self.r_on <= self._initial <= self.r_off:

@@ -60,6 +60,8 @@ class SwitchingMemristor(Memristor):
     read_time: float = 100e-9
     """The default τ, in seconds."""
 
+    _reaches_its_ends = True
+
     @abstractmethod
     def rate(self, state: Tensor, voltage: Tensor) -> Tensor:
         """d state/dt, per second: zero between the thresholds, else of the voltage's sign."""
@@ -119,11 +121,6 @@ class SwitchingMemristor(Memristor):
 
     def _survey(self) -> SwitchingSurvey:
         return derived(self, "survey", lambda: survey(self))
-
-    def _reaches(self, memductance: Tensor) -> Tensor:
-        low, high = self.reachable
-        rounding = 1e-12 * high
-        return (memductance >= low - rounding) & (memductance <= high + rounding)
 
     def _invert(self, memductance: Tensor) -> Tensor:
         return super()._invert(memductance.clamp(*self.reachable)).clamp(0, 1)
