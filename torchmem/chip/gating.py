@@ -45,7 +45,7 @@ class Gating:
 def gate(chip: SimulatedChip, gating: Gating) -> None:
     """Apply the signals. The layers before the last must be as the network has them."""
     member, times = gating.wiring.members[-1], gating.times
-    (array,) = (array for array in chip._each_array() if array.layer is member.layer)
+    (array,) = (array for array in chip._arrays if array.layer is member.layer)
     if len(gating.wiring.members) == 1:
         voltages = gating.sources.double()
         moved = times.T @ voltages

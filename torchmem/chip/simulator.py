@@ -163,9 +163,6 @@ class SimulatedChip:
             for array in self._arrays
         ]
 
-    def _each_array(self) -> list[_Array]:
-        return self._arrays
-
     def noise(self, layer: int, purpose: str) -> Noise:
         """A stream of random numbers that the chip's seed decides."""
         return Handle("", self._arrays[layer].layer).hardware.noise(self._streams + purpose)
@@ -299,7 +296,7 @@ def pulse_each(
 
 def crossbars_of(chip: SimulatedChip) -> list[Crossbar]:
     """The layers as they were when the chip was made."""
-    return [array.crossbar for array in chip._each_array()]
+    return [array.crossbar for array in chip._arrays]
 
 
 def store_moved(chip: SimulatedChip) -> list[Crossbar]:
@@ -308,7 +305,7 @@ def store_moved(chip: SimulatedChip) -> list[Crossbar]:
     The network must be as it was when the chip was made. Returns each layer's new crossbar.
     """
     found = []
-    for array in chip._each_array():
+    for array in chip._arrays:
         handle, crossbar = Handle("", array.layer), array.crossbar
         if array.moved is None:
             _store(array.layer, array.stored_flux(), array.pulsed)

@@ -20,7 +20,7 @@ from torch.nn import functional
 
 from torchmem._tensors import largest
 from torchmem.circuit import pairs
-from torchmem.circuit.readout import Tile
+from torchmem.circuit.readout import Matrix, Tile
 from torchmem.circuit.tiles import Tiling
 from torchmem.circuit.wires import Wires, cell_voltages, effective_conductance, power_forms
 from torchmem.errors import SolverError
@@ -110,11 +110,7 @@ class Crossbar:
 
     def memductance_of(self, cells: Tensor) -> Callable[[Tensor], Tensor]:
         """W as a function of the flux, for the memristors with these flat indices."""
-        law = self.memristor.memductance
-        if self.defects is None:
-            return law
-        defects = self.defects.select(lambda values: values.take(cells))
-        return lambda flux: defects(law(flux))
+        return self._part(lambda values: values.take(cells)).memductance
 
     def with_bias_signal(self, signals: Tensor, value: float = 1.0) -> Tensor:
         """(..., inputs) to (..., columns): the bias column, if there is one, gets ``value``."""
@@ -157,12 +153,6 @@ class Crossbar:
     def without_wires(self) -> Crossbar:
         return replace(self, wires=None)
 
-    def _cell_voltages(self, conducting: Tensor, voltage: Tensor) -> Tensor:
-        """What each cell sees of the columns' ``voltage``: (batch, rows, columns)."""
-        cells = self.derive("tiles", lambda: self.tiling.cells(self.flux.device))
-        assert self.wires is not None
-        return cell_voltages(conducting, voltage, self.wires, cells)
-
     @cached_property
     def is_ohmic(self) -> bool:
         return self.kind.bend is None
@@ -179,10 +169,11 @@ class Crossbar:
         if not self.wires:
             return voltage[:, None, :], self.cell_currents(state, voltage[:, None, :])
         conducting = self.memductance(state) * self.switches
+        tiles = self.derive("tiles", lambda: self.tiling.cells(self.flux.device))
         # A current that bends is solved as that of the resistor which would carry it, repeatedly.
         last, step = math.inf, 1.0
         for _ in range(_MOST_ITERATIONS):
-            across = self._cell_voltages(conducting, voltage)
+            across = cell_voltages(conducting, voltage, self.wires, tiles)
             if self.is_ohmic:
                 return across, conducting * across
             currents = self.cell_currents(state, across)
@@ -210,18 +201,22 @@ class Crossbar:
             currents[part] = self.conduct(flux + excursion[part], voltage[part])[1].sum(-1)
         return currents
 
-    def at_rest(self, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
+    def at_rest(self, dtype: torch.dtype) -> Matrix:
         """The weight and bias that the crossbar stands for, as ``nn.Linear`` holds them."""
+        return self.derive(("at rest", dtype), lambda: self._of_pairs(dtype, squared=False))
 
-        def build() -> tuple[Tensor, Tensor | None]:
-            return self._of_pairs(lambda cells: self.row_difference(cells, 0), dtype)
+    def squared(self, dtype: torch.dtype) -> Matrix:
+        """gain²·(G⁺² + G⁻²): with the squared signals, it sums the squared cell currents."""
+        return self.derive(("squared", dtype), lambda: self._of_pairs(dtype, squared=True))
 
-        return self.derive(("at rest", dtype), build)
+    def _of_pairs(self, dtype: torch.dtype, squared: bool) -> Matrix:
+        """From the effective conductances, a few outputs at a time to spare memory."""
 
-    def _of_pairs(
-        self, combine: Callable[[Tensor], Tensor], dtype: torch.dtype
-    ) -> tuple[Tensor, Tensor | None]:
-        """``combine`` of the effective conductances, a few outputs at a time to spare memory."""
+        def combine(cells: Tensor) -> Tensor:
+            if squared:
+                return pairs.total((self.gain * cells).square(), self.sides)
+            return self.row_difference(cells, 0)
+
         if self.wires or self.flux.numel() <= _BLOCK:
             return self.split(combine(self.effective()), dtype)
         matrix = self.flux.new_empty(self.outputs, self.flux.shape[1], dtype=dtype)
@@ -229,9 +224,6 @@ class Crossbar:
             rows = slice(start, start + step)
             matrix[rows] = combine(self._of_outputs(rows).conducting())
         return self.split(matrix, dtype)
-
-    def _of_outputs(self, rows: slice) -> Crossbar:
-        return self._part(lambda values: pairs.by_side(values, self.sides)[:, rows].flatten(0, 1))
 
     def moved_to(self, flux: Tensor, cells: Tensor) -> Crossbar:
         """With this ``flux``, which differs at the flat indices ``cells`` alone.
@@ -252,17 +244,7 @@ class Crossbar:
         moved._derived[key] = self.split(matrix.put_(places, values.to(flux.dtype)), flux.dtype)
         return moved
 
-    def squared(self, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
-        """gain²·(G⁺² + G⁻²): with the squared signals, it sums the squared cell currents."""
-
-        def build() -> tuple[Tensor, Tensor | None]:
-            return self._of_pairs(
-                lambda g: pairs.total((self.gain * g).square(), self.sides), dtype
-            )
-
-        return self.derive(("squared", dtype), build)
-
-    def split(self, matrix: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
+    def split(self, matrix: Tensor, dtype: torch.dtype) -> Matrix:
         """(outputs, columns) as a weight and a bias."""
         matrix = matrix.to(dtype)
         if not self.has_bias:
@@ -272,8 +254,12 @@ class Crossbar:
     def _part(self, pick: Callable[[Tensor], Tensor], **changes: Any) -> Crossbar:
         defects = self.defects and self.defects.select(pick)
         flux, switches = pick(self.flux), pick(self.switches)
-        changes.setdefault("thresholds", None if self.thresholds is None else pick(self.thresholds))
+        changes["thresholds"] = None if self.thresholds is None else pick(self.thresholds)
         return replace(self, flux=flux, switches=switches, defects=defects, **changes)
+
+    def _of_outputs(self, rows: slice) -> Crossbar:
+        """These outputs alone, as one array."""
+        return self._part(lambda v: pairs.by_side(v, self.sides)[:, rows].flatten(0, 1), groups=1)
 
     def some_columns(self, columns: Tensor) -> Crossbar:
         """These columns alone, all as signal columns."""
@@ -298,7 +284,7 @@ class Crossbar:
     @property
     def arrays(self) -> list[Crossbar]:
         """Each group as a crossbar of its own."""
-        return [self] if self.groups == 1 else self._arrays
+        return [self] if self.groups == 1 else self._groups
 
     @cached_property
     def _tiles(self) -> list[Tile]:
@@ -312,11 +298,9 @@ class Crossbar:
         return [Tile(slice(s.start, s.stop), tile) for s, tile in zip(cut, tiles, strict=True)]
 
     @cached_property
-    def _arrays(self) -> list[Crossbar]:
-        return [self._array(group) for group in range(self.groups)]
-
-    def _array(self, group: int) -> Crossbar:
-        return self._part(lambda values: self.group_rows(values, group).flatten(0, 1), groups=1)
+    def _groups(self) -> list[Crossbar]:
+        size = self.outputs // self.groups
+        return [self._of_outputs(slice(at, at + size)) for at in range(0, self.outputs, size)]
 
     def group_rows(self, values: Tensor, group: int) -> Tensor:
         """A view of one group's part of a (rows, columns) tensor: (+ or −, outputs, columns)."""
