@@ -47,6 +47,10 @@ class Stage:
     def biased(self, drive: Tensor) -> Tensor:
         return drive if self.digital_bias is None else drive + self.digital_bias.to(drive.dtype)
 
+    def voltages(self, signal: Tensor, sign: float = 1.0) -> Tensor:
+        """On every column, while Q = ``sign``."""
+        return sign * self.volts * self.crossbar.with_bias_signal(signal)
+
     def product(self, signal: Tensor, sign: float = 1.0, bias: float = 1.0) -> Tensor:
         """The neurons' drive with every memristor at rest, while Q = ``sign``."""
         if not self.crossbar.is_ohmic:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass
 
@@ -13,12 +14,14 @@ from torchmem.circuit import nonlinear
 from torchmem.circuit.network import Circuit, Stage, signals_at_rest
 from torchmem.circuit.thresholds import is_mirrored
 from torchmem.dynamics.motions import transient_of
-from torchmem.dynamics.quadrature import MOST_PANELS, gauss_legendre
+from torchmem.dynamics.quadrature import gauss_legendre
 from torchmem.dynamics.transients.base import Instant, Transient
 from torchmem.dynamics.transients.solver_error import check_solution
 
 TOLERANCE = 1e-4
 """The relative error of an integrated energy."""
+
+_MOST_PANELS = 256  # of three points each, and about one for each flux scale that a pulse moves
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ def dissipation(circuit: Circuit, x: Tensor) -> Dissipation:
     reach = largest(result.excursion / result.excursion.new_tensor(scales))
     # A long pulse may cross a bend of the law or of a neuron: refine until the energy settles.
     panels = reach
-    while reach > transient.smooth_stroke and panels < MOST_PANELS:
+    while reach > transient.smooth_stroke and panels < _MOST_PANELS:
         panels = transient.refinement * max(1.0, panels)
         coarse, (result, _) = result, _by_quadrature(transient, panels)
         if result.energy.allclose(coarse.energy, rtol=TOLERANCE, atol=0):
@@ -68,7 +71,7 @@ def dissipation_at_rest(circuit: Circuit, x: Tensor) -> Dissipation:
     move further. The peak powers and excursions are scaled or taken from there too.
     """
     bare = circuit.without_wires()
-    moving, (resting, wired) = dissipation(bare, x), (_power_at_rest(c, x) for c in (bare, circuit))
+    moving, (resting, wired) = dissipation(bare, x), (power_at_rest(c, x) for c in (bare, circuit))
     duration, tiny = circuit.signal.duration, torch.finfo(wired.dtype).tiny
     energy, bare_energy = duration * wired.sum(-1), duration * resting[:, 0].sum(-1)
     error = 2 * (moving.energy - bare_energy).abs() / bare_energy.clamp(min=tiny)
@@ -84,15 +87,10 @@ def dissipation_at_rest(circuit: Circuit, x: Tensor) -> Dissipation:
     )
 
 
-def _power_at_rest(circuit: Circuit, x: Tensor, sign: float = 1.0) -> Tensor:
+def power_at_rest(circuit: Circuit, x: Tensor, sign: float = 1.0) -> Tensor:
     """(stages, memristors or wires, samples)"""
     pairs = zip(circuit.stages, signals_at_rest(circuit, x, sign), strict=True)
-    return torch.stack(
-        [
-            nonlinear.power(s.crossbar, sign * s.volts * s.crossbar.with_bias_signal(u))
-            for s, u in pairs
-        ]
-    )
+    return torch.stack([nonlinear.power(s.crossbar, s.voltages(u, sign)) for s, u in pairs])
 
 
 def _constant(circuit: Circuit, x: Tensor) -> Dissipation:
@@ -101,13 +99,13 @@ def _constant(circuit: Circuit, x: Tensor) -> Dissipation:
     seconds: dict[float, float] = defaultdict(float)
     for phase in circuit.signal.phases:
         seconds[1.0 if even else phase.sign] += phase.length * circuit.signal.tau
-    powers = [_power_at_rest(circuit, x, sign) for sign in seconds]
+    powers = [power_at_rest(circuit, x, sign) for sign in seconds]
     return _summed(powers, list(seconds.values()), [[0.0] * len(circuit.stages)])
 
 
 def _by_quadrature(transient: Transient, panels: float) -> tuple[Dissipation, list[list[Instant]]]:
     circuit = transient.circuit
-    stops, weights = gauss_legendre(panels)
+    stops, weights = gauss_legendre(min(_MOST_PANELS, math.ceil(panels)), 3)
     powers, durations, moved = [], [], []
     phases = transient.run([stops] * len(circuit.signal.phases))
     for instants in phases:

@@ -3,34 +3,21 @@
 from __future__ import annotations
 
 import functools
-import math
 
 import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.polynomial.legendre import leggauss
 from torch import Tensor
 
-MOST_PANELS = 256
-
-
-def gauss_legendre(stroke: float) -> tuple[list[float], list[float]]:
-    """A rule on (0, 1) with three points for each flux scale that the pulse moves a memristor."""
-    return _rule(min(MOST_PANELS, max(1, math.ceil(stroke))), 3 if stroke > 0.1 else 2)
-
 
 @functools.cache
-def _rule(panels: int, order: int) -> tuple[list[float], list[float]]:
+def gauss_legendre(panels: int, order: int) -> tuple[list[float], list[float]]:
+    """A rule on (0, 1), with ``order`` points in each of its equal ``panels``."""
     points, weights = (values.tolist() for values in leggauss(order))
     return (
         [(panel + (point + 1) / 2) / panels for panel in range(panels) for point in points],
         [weight / 2 / panels for weight in weights] * panels,
     )
-
-
-def gauss_points(like: Tensor) -> tuple[Tensor, Tensor]:
-    """The four-point rule on (0, 1): its points and then 1 as a column, and its weights."""
-    points, weights = _rule(1, 4)
-    return like.new_tensor([*points, 1.0])[:, None], like.new_tensor(weights)
 
 
 def clenshaw_curtis(like: Tensor) -> tuple[Tensor, Tensor, Tensor]:

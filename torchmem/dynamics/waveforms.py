@@ -77,12 +77,7 @@ def record(
         outputs.append(
             sign * circuit.fire(len(drives) - 1, circuit.stages[-1].biased(drives[-1]), sign)
         )
-        voltages.append(
-            [
-                sign * stage.volts * stage.crossbar.with_bias_signal(signal)
-                for stage, signal in zip(circuit.stages, signals, strict=True)
-            ]
-        )
+        voltages.append([s.voltages(u, sign) for s, u in zip(circuit.stages, signals, strict=True)])
         excursions.append(transient.excursions(instant))
     return Waveforms(
         torch.stack(outputs),

@@ -17,7 +17,7 @@ from torch import Tensor
 from torchmem._tensors import largest
 from torchmem.dynamics.pulses.flux import ENERGY_TOLERANCE, Tolerance
 from torchmem.dynamics.pulses.path import Flow, PathCells, flow
-from torchmem.dynamics.quadrature import gauss_points
+from torchmem.dynamics.quadrature import gauss_legendre
 from torchmem.errors import SolverError
 from torchmem.memristors import SwitchingMemristor
 from torchmem.memristors.kinds import CellKind, kind_of
@@ -164,7 +164,8 @@ def _alone(
     link: ThresholdCells, column: Tensor, across: Tensor, duration: Tensor, tolerance: Tolerance
 ) -> Tensor:
     """As ``_by_steps``, for one memristor: at its first rate, and checked along that line."""
-    rate, (moments, weights) = link.rate(across), gauss_points(column)
+    rate, (points, shares) = link.rate(across), gauss_legendre(1, 4)
+    moments, weights = column.new_tensor([*points, 1.0])[:, None], column.new_tensor(shares)
     stop = (link.flux + rate * duration).clamp_(0, 1).sub_(link.flux)
     seconds = (stop / rate).nan_to_num_(0)  # until it reaches an end
     on_the_way = link.moved_by(moments * stop)

@@ -137,8 +137,7 @@ class Transient:
     def power(self, index: int, excursion: Tensor, signal: Tensor, sign: float) -> Tensor:
         """(2, samples): the power in a stage's memristors, and that in its wires."""
         stage = self.circuit.stages[index]
-        crossbar = stage.crossbar
-        voltage = sign * stage.volts * crossbar.with_bias_signal(signal).double()
+        crossbar, voltage = stage.crossbar, stage.voltages(signal.double(), sign)
         if not excursion.any():
             return nonlinear.power(crossbar, voltage)
         return nonlinear.cell_power(crossbar, crossbar.flux.double() + excursion, voltage)
