@@ -220,8 +220,8 @@ class SimulatedChip:
                 link.holds(voltage) and link.holds(-voltage)
             ):
                 raise ValueError("whole columns can be read only between the thresholds")
-            found = link.conduct(voltage, transit.moved[at][:, None] if transit.moved else None)[1]
-            currents.append(array.measured(found * closed, signal.repeats))
+            link = link.moved_by(transit.moved[at][:, None]) if transit.moved else link
+            currents.append(array.measured(link.conduct(voltage)[1] * closed, signal.repeats))
             if transit.left:
                 array.move(cells.flatten(), (transit.left[at][:, None] * closed).flatten())
         return currents

@@ -10,7 +10,7 @@ its own, and only the panels whose error is too large are cut further.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -82,24 +82,19 @@ def _by_charge(
         return torch.stack([flux, source * link.charge(flux)])
     # The memristor's share of it is V·∫W/(1 + R·W) dφ: what a memductance of that size would take
     # on the same way at an even pace, scaled to this voltage.
-    stand_in = _WithWire(
-        link.law, link.flux_scale, link.flux, link.defects, None, None, link.series
-    )
+    stand_in = _WithWire(link.law, link.flux_scale, link.flux, link.defects, link.series, None)
     energy = _by_panels([stand_in], flux / duration, duration, tolerance)[1]
     return torch.stack([flux, (energy * source * duration / flux).nan_to_num(0)])
 
 
-@dataclass(frozen=True)
 class _WithWire(PathCells):
-    """A memristor and its ``wire`` as one memductance."""
+    """A memristor and its wire as one memductance, which gets the whole voltage."""
 
-    wire: Tensor
+    def excursion(self, sent: Tensor, tolerance: float) -> Tensor:
+        return sent
 
-    def __getitem__(self, paths: Tensor) -> _WithWire:
-        return replace(super().__getitem__(paths), wire=self.wire[paths])
-
-    def memductance(self, excursion: Tensor | None = None) -> Tensor:
-        return super().memductance(excursion).reciprocal().add_(self.wire).reciprocal_()
+    def conduct(self, column: Tensor) -> tuple[Tensor, Tensor]:
+        return column, super().conduct(column)[1]
 
 
 def _by_panels(
@@ -156,7 +151,7 @@ def _integrals(
     column, power, totals, errors = source, None, [], []
     for link in links:
         flux = link.excursion(sent(column), tolerance.absolute)
-        across, current = link.conduct(column, flux)
+        across, current = link.moved_by(flux).conduct(column)
         power = current * across if power is None else power.addcmul_(current, across)
         found = summary[:, :1] * 0 if column.ndim == 1 else summary @ column * seconds
         totals.append(flux[-1] - flux[0])

@@ -50,19 +50,15 @@ class PathCells:
     def moved_by(self: L, excursion: Tensor) -> L:
         return replace(self, flux=self.flux + excursion)
 
-    def memductance(self, excursion: Tensor | None = None) -> Tensor:
-        return (self if excursion is None else self.moved_by(excursion))._memductance
-
     @cached_property
-    def _memductance(self) -> Tensor:
+    def memductance(self) -> Tensor:
         nominal = self.law.memductance(self.flux)
         return nominal if self.defects is None else self.defects(nominal)
 
-    def conduct(self, column: Tensor, excursion: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def conduct(self, column: Tensor) -> tuple[Tensor, Tensor]:
         """The voltage across each memristor and its current, at this voltage of its column."""
-        memductance = self.memductance(excursion)
-        across = self.across(column, memductance)
-        return across, memductance * across
+        across = self.across(column)
+        return across, self.memductance * across
 
     def passed_on(self, current: Tensor) -> Tensor:
         assert self.relay is not None
@@ -88,18 +84,18 @@ class PathCells:
         """
         if self.series is None:
             return sent
-        moved = self.across(sent, self.memductance())
+        moved = self.across(sent)
         for _ in range(_MOST_ITERATIONS):
             missing = (sent - moved).addcmul_(self.series, self.charge(moved), value=-1)
-            step = self.across(missing, self.memductance(moved))
+            step = self.moved_by(moved).across(missing)
             moved += step
             if largest(step.div_(moved.abs().add_(self.flux_scale))) <= tolerance:
                 break
         return moved
 
-    def across(self, column: Tensor, memductance: Tensor) -> Tensor:
+    def across(self, column: Tensor) -> Tensor:
         """What the wire leaves the memristor of its column's voltage."""
-        return column if self.series is None else column / (self.series * memductance).add_(1)
+        return column if self.series is None else column / (self.series * self.memductance).add_(1)
 
 
 @dataclass(frozen=True)

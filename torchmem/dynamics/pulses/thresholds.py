@@ -56,12 +56,10 @@ class ThresholdCells(PathCells):
     def moved_by(self, excursion: Tensor) -> ThresholdCells:
         return replace(self, flux=(self.flux + excursion).clamp_(0, 1))
 
-    def conduct(self, column: Tensor, excursion: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        if excursion is not None:
-            return self.moved_by(excursion).conduct(column)
+    def conduct(self, column: Tensor) -> tuple[Tensor, Tensor]:
         if self.kind.bend is None:
             return super().conduct(column)
-        across = self.across(column, self.memductance())
+        across = self.across(column)
         for _ in range(_MOST_ITERATIONS if self.series is not None else 0):  # Newton's method
             assert self.series is not None
             current, nudged = self._current(across), self._current(across * (1 + 1e-7))
