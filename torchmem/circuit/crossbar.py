@@ -22,7 +22,7 @@ from torchmem._tensors import largest
 from torchmem.circuit import pairs
 from torchmem.circuit.readout import Matrix, Tile
 from torchmem.circuit.tiles import Tiling
-from torchmem.circuit.wires import Wires, cell_voltages, effective_conductance, power_forms
+from torchmem.circuit.wires import Wires, cell_voltages, effective_conductance
 from torchmem.errors import SolverError
 from torchmem.memristors import Memristor
 from torchmem.memristors.kinds import CellKind, kind_of
@@ -110,7 +110,11 @@ class Crossbar:
 
     def memductance_of(self, cells: Tensor) -> Callable[[Tensor], Tensor]:
         """W as a function of the flux, for the memristors with these flat indices."""
-        return self._part(lambda values: values.take(cells)).memductance
+        law = self.memristor.memductance
+        if self.defects is None:
+            return law
+        defects = self.defects.select(lambda values: values.take(cells))
+        return lambda flux: defects(law(flux))
 
     def with_bias_signal(self, signals: Tensor, value: float = 1.0) -> Tensor:
         """(..., inputs) to (..., columns): the bias column, if there is one, gets ``value``."""
@@ -137,17 +141,6 @@ class Crossbar:
     def _through_wires(self) -> Tensor:
         assert self.wires is not None
         return effective_conductance(self.conducting(), self.wires, self.tiling)
-
-    def power(self, voltage: Tensor) -> Tensor:
-        """(2, batch): what the memristors take at rest, and what the wires do."""
-        voltage = voltage.double()
-        if not (wires := self.wires):
-            inside = voltage.square() @ self.derive("columns", lambda: self.conducting().sum(0))
-            return torch.stack([inside, torch.zeros_like(inside)])
-        forms = self.derive("power", lambda: power_forms(self.conducting(), wires, self.tiling))
-        parts = zip(voltage.split([form.shape[-1] for form in forms], 1), forms, strict=True)
-        inside, supplied = torch.stack([(v @ form * v).sum(-1) for v, form in parts]).sum(0)
-        return torch.stack([inside, supplied - inside])
 
     @cached_property
     def without_wires(self) -> Crossbar:
@@ -284,7 +277,7 @@ class Crossbar:
     @property
     def arrays(self) -> list[Crossbar]:
         """Each group as a crossbar of its own."""
-        return [self] if self.groups == 1 else self._groups
+        return [self] if self.groups == 1 else self._each_group
 
     @cached_property
     def _tiles(self) -> list[Tile]:
@@ -298,7 +291,7 @@ class Crossbar:
         return [Tile(slice(s.start, s.stop), tile) for s, tile in zip(cut, tiles, strict=True)]
 
     @cached_property
-    def _groups(self) -> list[Crossbar]:
+    def _each_group(self) -> list[Crossbar]:
         size = self.outputs // self.groups
         return [self._of_outputs(slice(at, at + size)) for at in range(0, self.outputs, size)]
 

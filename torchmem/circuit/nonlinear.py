@@ -1,4 +1,4 @@
-"""A crossbar at rest whose memristors are not ohmic.
+"""A crossbar at rest whose memristors are not ohmic, and the power of any crossbar.
 
 The survey of a law writes its current as a short sum of products, each of a function of the state
 and a function of the voltage. So the crossbar is a matrix product on each function of the voltage.
@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchmem.circuit.crossbar import Crossbar
+from torchmem.circuit.wires import power_forms
 
 Term = tuple[Tensor, Tensor]
 """A state, whose current is the function of the voltage; and the (rows, columns) that it meets."""
@@ -44,15 +45,21 @@ def drive(crossbar: Crossbar, signal: Tensor, volts: float, bias: float) -> Tens
 
 
 def power(crossbar: Crossbar, voltage: Tensor) -> Tensor:
-    """As ``Crossbar.power``, for any law."""
-    if crossbar.is_ohmic or (crossbar.wires and has_terms(crossbar)):
-        return crossbar.power(voltage)
-    kind, voltage = crossbar.kind, voltage.double()
+    """(2, batch): what the memristors of any law take at rest, and what the wires do."""
+    kind, voltage, derive = crossbar.kind, voltage.double(), crossbar.derive
     if not has_terms(crossbar):
         parts = [cell_power(crossbar, crossbar.flux.double()[None], v) for v in voltage.split(1)]
         return torch.cat(parts, 1)
-    terms = crossbar.derive("column terms", lambda: [(x, c.sum(0)) for x, c in _terms(crossbar)])
-    inside = torch.stack([(voltage * kind.current(x, voltage)) @ sums for x, sums in terms]).sum(0)
+    if wires := crossbar.wires:
+        forms = derive("power", lambda: power_forms(crossbar.conducting(), wires, crossbar.tiling))
+        spans = zip(voltage.split([form.shape[-1] for form in forms], 1), forms, strict=True)
+        inside, supplied = torch.stack([(v @ form * v).sum(-1) for v, form in spans]).sum(0)
+        return torch.stack([inside, supplied - inside])
+    if crossbar.is_ohmic:
+        inside = voltage.square() @ derive("columns", lambda: crossbar.conducting().sum(0))
+    else:
+        terms = derive("column terms", lambda: [(x, c.sum(0)) for x, c in _terms(crossbar)])
+        inside = torch.stack([(voltage * kind.current(x, voltage)) @ s for x, s in terms]).sum(0)
     return torch.stack([inside, torch.zeros_like(inside)])
 
 

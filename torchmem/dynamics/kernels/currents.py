@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchmem._tensors import largest
+from torchmem._tensors import indices, largest
 from torchmem.circuit import pairs
 from torchmem.circuit.crossbar import Crossbar
 from torchmem.circuit.solver import Solver, kernel_tolerance
@@ -41,12 +41,7 @@ class Outliers:
     """The few weights that no short series fits, such as those at a kink: evaluated directly."""
 
     def __init__(self, crossbar: Crossbar, weights: Tensor, dtype: torch.dtype) -> None:
-        cells = (
-            (pairs.on_each_side(weights, crossbar.sides) & crossbar.switches)
-            .flatten()
-            .nonzero()
-            .squeeze(1)
-        )
+        cells = indices((pairs.on_each_side(weights, crossbar.sides) & crossbar.switches).flatten())
         rows, self._columns = cells // crossbar.inputs, cells % crossbar.inputs
         self._outputs = rows % crossbar.outputs
         self._factors = crossbar.gain * (1 - 2 * (rows >= crossbar.outputs).to(dtype))

@@ -45,7 +45,7 @@ def read_circuit(
     readout = Readout()
     for schedule in schedules:  # for ℓ = 1, …, L
         layer, found = schedule.layer, bench.datasheet.zeros(schedule.layer)
-        for paths in schedule.batches():  # for each j and k, fix a path γ
+        for paths, _ in schedule.timed_batches():  # for each j and k, fix a path γ
             along = read_cells(bench, paths, bench.signal(paths.layers, repeats, brief))
             found[paths.rows(layer), paths.columns(layer)] = along[:, -1]
             progress(len(paths))

@@ -35,13 +35,8 @@ class Schedule:
     def routed(self, route: Callable[[Paths], Paths]) -> Schedule:
         return Schedule(self.layer, [route(group) for group in self.groups], self.rounds)
 
-    def batches(self) -> Iterator[Paths]:
-        """For reading, which leaves no flux: any paths may go together."""
-        for group in self.groups:
-            yield from group.split(BATCH)
-
     def timed_batches(self) -> Iterator[tuple[Paths, Tensor]]:
-        """The same, with their rounds."""
+        """For reading, which leaves no flux: any paths may go together, with their rounds."""
         for group, rounds in zip(self.groups, self.rounds, strict=True):
             yield from zip(group.split(BATCH), rounds.split(BATCH), strict=False)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -57,17 +56,14 @@ class WholePulseSettings(VerifySettings):
     """``epsilon`` is the furthest that a cell may be left off. Most come nearer.
 
     Attributes:
+        step: The mean of what the two pulses do in the middle of the working range.
         finest: The settings that say how near is near enough, however small the pulses.
     """
 
     falling: WholePulse
     rising: WholePulse
+    step: float
     finest: VerifySettings
-
-    @cached_property
-    def step(self) -> float:
-        """The mean of what the two pulses do in the middle of the working range."""
-        return _step(self.falling, self.rising, self)
 
     @property
     def states(self) -> float:
@@ -91,12 +87,6 @@ class WholePulseSettings(VerifySettings):
         return torch.sub(*self.rising.count(ends)).maximum(torch.sub(*self.falling.count(ends)))
 
 
-def _step(falling: WholePulse, rising: WholePulse, settings: VerifySettings) -> float:
-    middle = torch.tensor([settings.spec.middle], dtype=torch.float64)
-    middle = middle.to(settings.datasheet.device)
-    return float(falling.move(middle) + rising.move(middle)) / 2
-
-
 def whole_pulse_settings(
     options: WriteSettings, datasheet: Datasheet, layer: int, number: int
 ) -> WholePulseSettings:
@@ -110,8 +100,10 @@ def whole_pulse_settings(
         raise ValueError("whole pulses have their own widths, so leave period unset")
     finest = with_epsilon(None)
     falling, rising = _stated_pulses(finest)
-    step, (low, high) = _step(falling, rising, finest), finest.spec.memristor.working_range
+    low, high = finest.spec.memristor.working_range
     grid = torch.linspace(low, high, 33, dtype=torch.float64, device=datasheet.device)
+    middle = grid.new_tensor([finest.spec.middle])
+    step = float(falling.move(middle) + rising.move(middle)) / 2
     largest = float(falling.move(grid).maximum(rising.move(grid)).max())
     default = 0.75 * largest + finest.epsilon
     if (epsilon := options.epsilon[number] or default) < largest / 2:
@@ -125,7 +117,7 @@ def whole_pulse_settings(
     most = options.max_pulses or 200 + math.ceil(40 * (high - low) / step)
     shared = {field.name: getattr(finest, field.name) for field in fields(finest)}
     shared |= {"epsilon": epsilon, "max_pulses": most}
-    return WholePulseSettings(**shared, falling=falling, rising=rising, finest=finest)
+    return WholePulseSettings(**shared, falling=falling, rising=rising, step=step, finest=finest)
 
 
 def _stated_pulses(settings: VerifySettings) -> list[WholePulse]:
