@@ -83,7 +83,9 @@ def _of_size(layers: int) -> tuple[float, float]:
 
 
 def sizes(_: Cases) -> None:
-    found = {layers: in_fresh_process(_of_size, layers) for layers in (1, 10, 100)}
+    """The fastest of three fresh processes for each size, in turns."""
+    runs = [{n: in_fresh_process(_of_size, n) for n in (1, 10, 100)} for _ in range(3)]
+    found = {layers: min(run[layers] for run in runs) for layers in runs[0]}
     for (few, small), (many, large) in pairwise(found.items()):
         name = f"pcm(), converted and run, from {few} to {many} million weights"
         row(name, f"{large[0]:.3g} s", f"{large[0] / small[0]:.1f}× the time", "≤ 10")

@@ -21,6 +21,13 @@ def largest(values: Tensor) -> float:
     return abs(float(max_norm(values))) if values.numel() else 0.0
 
 
+def lengths(vectors: Tensor) -> Tensor:
+    """Of (samples, values). torch's norm is slow where the values lie apart, as in patches."""
+    if vectors.stride(1) == 1:
+        return torch.linalg.vector_norm(vectors, dim=1)
+    return vectors.square().sum(1).sqrt_()
+
+
 def is_finite(values: Tensor) -> bool:
     """Many times faster than ``isfinite``. It may also say no to values whose sum overflows."""
     return math.isfinite(values.detach().sum().item())

@@ -5,7 +5,7 @@ from __future__ import annotations
 import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Protocol
 
 import numpy as np
@@ -61,11 +61,11 @@ class Converter:
     def step(self) -> float:
         return self.full_scale / self.top
 
-    def __call__(self, values: Tensor) -> Tensor:
-        fixed = values.detach() if values.requires_grad else values
-        levels = (fixed * (1 / self.step)).round_()
-        rounded = levels.clamp_(-self.top if self.signed else 0, self.top).mul_(self.step)
-        return rounded if fixed is values else values + (rounded - fixed)
+    def __call__(self, values: Tensor, overwrite: bool = False) -> Tensor:
+        if values.requires_grad:
+            return values + (self(values.detach()) - values.detach())
+        levels = (values.mul_ if overwrite else values.mul)(1 / self.step).round_()
+        return levels.clamp_(-self.top if self.signed else 0, self.top).mul_(self.step)
 
 
 class NoiseSource(Protocol):
@@ -112,9 +112,11 @@ class Periphery:
             return drive.add_(self.noise.normal(drive), alpha=self.output_noise)
         if self.output_noise:
             squares += (self.output_noise / self.read_noise) ** 2
-        least = torch.finfo(squares.dtype).tiny if squares.requires_grad else 0.0  # no slope at 0
-        spread = squares.clamp_(min=least).sqrt_()
-        return drive.addcmul_(spread, self.noise.normal(drive), value=self.read_noise)
+        normal = self.noise.normal(drive)
+        if not squares.requires_grad:  # in half the time of a square root
+            return drive.addcdiv_(normal, squares.abs_().rsqrt_(), value=self.read_noise)
+        spread = squares.clamp_(min=torch.finfo(squares.dtype).tiny).sqrt_()  # no slope at 0
+        return drive.addcmul_(spread, normal, value=self.read_noise)
 
     def leave(self, drives: Iterable[Tensor]) -> Tensor:
         """The sum of the tiles' ``drives``, each as its ADC gives it and times its scales."""
@@ -122,7 +124,7 @@ class Periphery:
             drives = list(drives)
             adc = Converter(max(largest(drive.detach()) for drive in drives) or 1.0, adc, True)
         if adc is not None:
-            drives = map(adc, drives)
+            drives = map(partial(adc, overwrite=True), drives)
         if self.scales is not None:
             drives = map(Tensor.mul_, drives, self.scales)
         return reduce(Tensor.add_, drives)

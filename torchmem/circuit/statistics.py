@@ -6,9 +6,11 @@ import hashlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchmem import _checks
@@ -222,16 +224,22 @@ def _row(statistics: Statistics, rows: Any, age: float) -> tuple[float, ...]:
     raise ValueError(f"{statistics!r} was measured at ages of {ages} s only, and not at {age:g} s")
 
 
+@lru_cache(maxsize=8)  # a layer is drawn block by block
+@torch.inference_mode(False)
+def _curve(
+    knots: tuple[float, ...], values: tuple[float, ...], dtype: torch.dtype, device: torch.device
+) -> Interpolant:
+    return Interpolant(*torch.tensor([knots, values], dtype=dtype, device=device))
+
+
 def drawn(
     statistics: Statistics, targets: Tensor, age: float, normal: Callable[[str], Tensor]
 ) -> Tensor:
     """What cells with these targets conduct. ``normal`` gives the numbers of a named draw."""
-    grid = targets.new_tensor(statistics.conductances)
+    grid = statistics.conductances
 
     def at(values: tuple[float, ...], conductances: Tensor) -> Tensor:
-        return Interpolant(grid, grid.new_tensor(values))(
-            conductances.clamp(0, statistics.conductances[-1])
-        )
+        return _curve(grid, values, targets.dtype, targets.device)(conductances.clamp(0, grid[-1]))
 
     written = targets + normal("error") * at(errors_at(statistics, age), targets)
     if shifts := shifts_at(statistics, age):

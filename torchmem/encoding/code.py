@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchmem._tensors import lengths
 from torchmem.circuit.periphery import Converter
 from torchmem.circuit.tiles import Tiling
 from torchmem.encoding.settings import Encoding
@@ -161,7 +162,7 @@ class Code:
             return Signals(signal, signal.new_ones(len(signal), 1), terms)
         peaks = signal.amax(1, keepdim=True).maximum(-signal.amin(1, keepdim=True))
         if length := self.choice.length:
-            peaks = peaks.maximum(torch.linalg.vector_norm(signal, dim=1, keepdim=True) / length)
+            peaks = peaks.maximum(lengths(signal)[:, None] / length)
         return Signals(signal.div_(peaks.clamp_(min=torch.finfo(x.dtype).tiny)), peaks, terms)
 
     def in_passes(self, signal: Tensor, dac: Converter | None) -> tuple[Tensor, list[float]]:

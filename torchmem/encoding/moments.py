@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmem._tensors import lengths
+
 _USUAL = 3.0  # median lengths, up to which a vector counts in full
 _POWER = 4
 _KEPT = 128  # vectors
@@ -18,9 +20,9 @@ def importance(x: Tensor) -> Tensor:
 
     A transformer's first token is often a hundred times as long as the others.
     """
-    lengths = torch.linalg.vector_norm(x, dim=1)
-    usual = lengths.masked_fill(lengths == 0, torch.nan).nanmedian()
-    return (_USUAL * usual / lengths).nan_to_num_(1, 1).clamp_(max=1).pow_(_POWER)
+    sizes = lengths(x)
+    usual = sizes.masked_fill(sizes == 0, torch.nan).nanmedian()
+    return (_USUAL * usual / sizes).nan_to_num_(1, 1).clamp_(max=1).pow_(_POWER)
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchmem.circuit.imperfections import Imperfections, may_miss_targets
+from torchmem.circuit.imperfections import IDEAL, Imperfections, may_miss_targets
 from torchmem.circuit.instrument import IDEAL_INSTRUMENT, Instrument
 from torchmem.circuit.neurons import Relay, RelayCurve
 from torchmem.circuit.wires import longest_way
@@ -83,6 +84,15 @@ class Datasheet:
         instrument = instrument or first.hardware.instrument
         finite = None if instrument == IDEAL_INSTRUMENT else instrument
         return cls(tuple(layers), curves, wiring.tau, first.device, finite)
+
+    @cached_property
+    def is_ideal(self) -> bool:
+        return all(layer.flaws == IDEAL for layer in self.layers)
+
+    @cached_property
+    def write_voltage(self) -> float:
+        """The most that every layer can take."""
+        return min(layer.memristor.write_voltage for layer in self.layers)
 
     @property
     def may_have_faults(self) -> bool:

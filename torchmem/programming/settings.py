@@ -93,7 +93,7 @@ class WriteSettings:
     def voltage_limit(self, datasheet: Datasheet) -> float:
         limit = self.max_voltage
         if limit is None and self.controller_for(datasheet) == "adaptive":
-            limit = min(layer.memristor.write_voltage for layer in datasheet.layers)
+            limit = datasheet.write_voltage
         if limit and self.probe and abs(self.probe) > limit:
             raise ValueError(f"probe {self.probe:g} exceeds the voltage limit {limit:g}")
         return float(limit or math.inf)
@@ -224,8 +224,7 @@ def drawn_settings(
 def default_epsilon(datasheet: Datasheet, spec: LayerSheet, noise: float) -> float:
     """``noise`` is the standard deviation of one read of a mid-range cell."""
     low, high = spec.memristor.working_range
-    ideal = all(other.flaws == IDEAL for other in datasheet.layers)
-    share = _DEFAULT_EPSILON if ideal else _IMPERFECT_EPSILON
+    share = _DEFAULT_EPSILON if datasheet.is_ideal else _IMPERFECT_EPSILON
     rounding = float(storage_error(spec.memristor, _on_cpu(low, high), spec.dtype).max())
     return max(share * (high - low), 4 * rounding, _NOISY_EPSILON * noise)
 
