@@ -181,8 +181,9 @@ class ChipOptimizer(Optimizer):
             ValueError: If a gradient is NaN or infinite. Nothing has changed then.
         """
         loss, circuits = self._look(closure)
-        with self._in_full_precision():
-            for circuit in circuits if self.update in descent.BY_PRODUCTS else ():
+        by_products = circuits if self.update in descent.BY_PRODUCTS else []
+        for circuit in by_products:
+            with self._in_full_precision():
                 circuit.plan(self.param_groups)
         calls = 0
 
@@ -197,8 +198,8 @@ class ChipOptimizer(Optimizer):
         fast = (learner.fast.layer for learner in self._learners.values() if learner.fast)
         try:
             with AllOrNothing(*self._epsilons, *fast):
-                with self._in_full_precision():
-                    for circuit in circuits:
+                for circuit in by_products:
+                    with self._in_full_precision():
                         circuit.descend()
                 result = self._stepper.step() if closure is None else self._stepper.step(evaluate)
                 self._send(circuits)
@@ -233,10 +234,10 @@ class ChipOptimizer(Optimizer):
     def _prepare(self) -> list[CircuitStep]:
         """The circuits that learn, as they are now, with their ledgers up to date."""
         circuits = []
-        for wiring in circuits_of(self.net):
-            if any(member.layer in self._learners for member in wiring.members):
-                learners = [self._learner(member) for member in wiring.members]
-                with self._in_full_precision():
+        with self._in_full_precision():
+            for wiring in circuits_of(self.net):
+                if any(member.layer in self._learners for member in wiring.members):
+                    learners = [self._learner(member) for member in wiring.members]
                     self._set_up(wiring, learners)
                     circuits.append(CircuitStep(wiring, learners))
                     circuits[-1].catch_up()

@@ -12,13 +12,14 @@ from torchmem.chip.paths import Paths
 from torchmem.chip.terminals import Terminals
 from torchmem.programming.algorithms.listings import read_cells
 from torchmem.programming.algorithms.record import WriteRecord
-from torchmem.programming.algorithms.schedules import schedule_of
+from torchmem.programming.algorithms.schedules import BATCH, schedule_of
 from torchmem.programming.learning.ledger import Ledger
 from torchmem.programming.verify.bench import SaturatedBench
 from torchmem.programming.verify.loop import write_verify
 from torchmem.programming.verify.whole_pulses import write_whole
 
 Places = Tensor | slice
+_ALL = slice(None)
 
 
 class LedgerBench(SaturatedBench):
@@ -42,22 +43,23 @@ class LedgerBench(SaturatedBench):
         ledger.reads += repeats * len(cells)
         self._enter_reads(ledger, cells, measured, keep_unsent=True)
 
-    def nudge(self, layer: int, cells: Tensor, moves: Tensor) -> None:
+    def nudge(self, layer: int, cells: Tensor, before: Tensor, moves: Tensor) -> None:
         """One pulse for each cell, sized for the nominal device. ``moves`` count as sent."""
-        ledger = self.ledgers[layer]
-        before, signs = picked(ledger.cells, cells), moves.sign()
+        ledger, signs = self.ledgers[layer], moves.sign()
         voltages, widths, shares = ledger.settings.pulses(before, moves)
 
         def pulse_batch(paths: Paths, places: Places) -> Tensor:
-            self.send(paths, signs[places], voltages[places], seconds := widths[places])
-            return seconds
+            pulses = [v if places is _ALL else v[places] for v in (signs, voltages, widths)]
+            self.send(paths, *pulses)
+            return pulses[-1]
 
         self._visit(layer, cells, pulse_batch, disjoint=True)
-        ledger.blind.put_(cells, picked(ledger.blind, cells) + 1)
+        ledger.blind.put_(cells, torch.ones_like(moves), accumulate=True)
         ledger.believe(cells, before.addcmul_(moves, shares), keep_unsent=False)
-        pairs = cells % len(ledger.held)
-        surplus = ledger.gain * (shares - 1) * moves.where(pairs == cells, -moves)
-        ledger.wanted.index_add_(0, pairs, surplus.to(ledger.wanted.dtype))
+        if shares.sub_(1).count_nonzero():
+            pairs = cells % len(ledger.held)
+            surplus = ledger.gain * shares * moves.where(pairs == cells, -moves)
+            ledger.wanted.index_add_(0, pairs, surplus.to(ledger.wanted.dtype))
 
     def write(self, layer: int, cells: Tensor, targets: Tensor) -> Tensor:
         """Write-verify. Returns which of the cells did not arrive."""
@@ -82,7 +84,7 @@ class LedgerBench(SaturatedBench):
             ledger = self.ledgers[layer]
             cells = paths.cells(layer, ledger.settings.spec.columns)
             if layer == paths.layers[-1]:
-                ledger.pulses.put_(cells, picked(ledger.pulses, cells) + 1)
+                ledger.pulses.put_(cells, torch.ones_like(cells), accumulate=True)
             elif not self.datasheet.kind.holds:
                 moves = sign * self._feeding[layer] * widths * picked(ledger.slopes, cells)
                 ledger.blind.put_(cells, moves.abs() / ledger.settings.epsilon, accumulate=True)
@@ -92,21 +94,24 @@ class LedgerBench(SaturatedBench):
         self, layer: int, cells: Tensor, work: Callable[[Paths, Places], Tensor], disjoint: bool
     ) -> None:
         """``work`` gets paths and their places in ``cells``, and returns each one's time."""
-        if not len(cells):
+        if not (count := cells.numel()):
             return
         ledger, before = self.ledgers[layer], self.energy
-        schedule = schedule_of(self.datasheet, layer, cells).routed(self.routed)
-        batches = (
-            schedule.disjoint_batches(self.datasheet) if disjoint else schedule.timed_batches()
-        )
-
-        def places(paths: Paths) -> Places:
-            if len(paths) == len(cells):
-                return slice(None)
-            return torch.searchsorted(cells, paths.cells(layer, ledger.settings.spec.columns))
-
-        found = [(rounds, work(paths, places(paths))) for paths, rounds in batches if len(paths)]
-        rounds, seconds = map(torch.cat, zip(*found, strict=True))
+        schedule = schedule_of(self.datasheet, layer, cells)
+        if layer == 0:  # its paths share nothing and keep their order, so slices will do
+            (paths,), (rounds,) = schedule.groups, schedule.rounds
+            parts = [slice(start, start + BATCH) for start in range(0, count, BATCH)]
+            found = [work(paths[part], part) for part in parts] if count > BATCH else None
+            seconds = torch.cat(found) if found else work(paths, _ALL)
+        else:
+            schedule, columns = schedule.routed(self.routed), ledger.settings.spec.columns
+            batches = schedule.disjoint_batches(self.datasheet)
+            timed = [
+                (rounds, work(paths, torch.searchsorted(cells, paths.cells(layer, columns))))
+                for paths, rounds in (batches if disjoint else schedule.timed_batches())
+                if len(paths)
+            ]
+            rounds, seconds = map(torch.cat, zip(*timed, strict=True))
         slowest = seconds.new_zeros(int(rounds.max()) + 1)
         ledger.chip_time += float(slowest.scatter_reduce_(0, rounds, seconds, "amax").sum())
         ledger.energy += self.energy - before

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmem._former_names import renamed
-from torchmem._tensors import indices, picked
+from torchmem.circuit.pairs import difference
 from torchmem.programming.learning.settings import StepSettings
 
 READ_AFTER = 8
@@ -33,7 +33,10 @@ class Ledger:
         immobile: How many of those stayed there when the gain last grew.
         dead: The pairs that stay switched off, because a write found no use for them.
         rewired: Whether the layer has yet to be told of new switches or a new gain.
+        all_closed: Whether no switch is open, which spares every step some work.
     """
+
+    all_closed = False
 
     def __init__(self, settings: StepSettings, switches: Tensor, gain: float) -> None:
         spec = settings.spec
@@ -49,9 +52,13 @@ class Ledger:
         self.polarity = self.cells.new_tensor([[1.0], [-1.0]][: spec.sides])
         self._starts = torch.arange(spec.sides, device=switches.device)[:, None] * len(self.held)
         self.rewired = False
+        self.note_switches()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(renamed(state, scale="settings"))
+
+    def note_switches(self) -> None:
+        self.all_closed = bool(self.switches.all())
 
     @property
     def quantum(self) -> float:
@@ -63,13 +70,13 @@ class Ledger:
         return pairs + self._starts
 
     def unsent(self, pairs: Tensor) -> Tensor:
-        return picked(self.wanted, pairs).sub_(picked(self.held, pairs))
+        return self.wanted.take(pairs).sub_(self.held.take(pairs))
 
     def due(self, pairs: Tensor | None = None, share: float = 1.0) -> Tensor:
         """Those of ``pairs``, or of all, whose unsent steps are this share of a quantum."""
-        if pairs is None:
-            return _at_least((self.wanted - self.held).abs_(), share * self.quantum)
-        return picked(pairs, indices(self.unsent(pairs).abs_() >= share * self.quantum))
+        unsent = self.wanted - self.held if pairs is None else self.unsent(pairs)
+        places = _at_least(unsent.abs_(), share * self.quantum)
+        return pairs.take(places) if pairs is not None and places.numel() else places
 
     def far_gone(self) -> Tensor:
         """The cells to read when one has to be: those that are halfway to it, or more."""
@@ -78,23 +85,21 @@ class Ledger:
     def believe(self, cells: Tensor, memductances: Tensor, keep_unsent: bool) -> None:
         """With ``keep_unsent``, the wanted weights follow. If not, the change counts as sent."""
         self.cells.put_(cells, memductances)
-        self.reckon(cells % len(self.held), keep_unsent)
+        self.reckon(cells % self.held.numel(), keep_unsent)
 
     def reckon(self, pairs: Tensor | None, keep_unsent: bool) -> None:
         """Bring ``held`` up to date, for all pairs if None. A pair may be named twice."""
+        cells = None if pairs is None else self.cells_of(pairs)
+        sides = self.cells if cells is None else self.cells.take(cells)
+        if not self.all_closed:
+            sides = sides * (self.switches if cells is None else self.switches.take(cells))
+        held = (self.gain * difference(sides, sides.shape[0])).to(self.held.dtype)
         if pairs is None:
-            sides = self.cells * self.switches
-        else:
-            sides = picked(self.cells, cells := self.cells_of(pairs)).mul_(
-                picked(self.switches, cells)
-            )
-        held = (self.gain * (sides[0] - sides[1] if len(sides) > 1 else sides[0])).to(self.held)
-        if pairs is None:
-            self.wanted = self.wanted.sub_(self.held).add_(held) if keep_unsent else self.wanted
-            self.held = held
+            self.wanted = self.wanted.sub_(self.held).add_(held[0]) if keep_unsent else self.wanted
+            self.held = held[0]
             return
         if keep_unsent:
-            self.wanted.put_(pairs, self.unsent(pairs).add_(held))
+            self.wanted.put_(pairs, self.unsent(pairs).add_(held[0]))
         self.held.put_(pairs, held)
 
     def state_dict(self) -> dict[str, Any]:
@@ -118,6 +123,7 @@ class Ledger:
             getattr(self, name).copy_(state[name])
         for name in _NUMBERS:
             setattr(self, name, state[name])
+        self.note_switches()
 
 
 def _at_least(values: Tensor, bound: float) -> Tensor:

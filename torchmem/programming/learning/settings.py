@@ -83,6 +83,14 @@ class StepSettings:
         """The memductances beyond which no cell is sent."""
         return self.working if self.spec.flaws.levels else self.verify.usable
 
+    @cached_property
+    def central(self) -> tuple[float, float]:
+        """Where a cell is in its working range, and can surely take a step either way."""
+        (low, high), (floor, ceiling) = self.working, self.ends
+        if self.spec.flaws.levels:
+            return high, low
+        return max(low, floor + 2 * self.epsilon), min(high, ceiling - 2 * self.epsilon)
+
     def snapped(self, memductances: Tensor) -> Tensor:
         levels = self.spec.flaws.levels
         return nearest_levels(memductances, self.spec.memristor, levels) if levels else memductances
@@ -113,15 +121,15 @@ class StepSettings:
 
     def pulses(self, before: Tensor, moves: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The amplitudes and widths for these ``moves``, and what share of each they will make."""
-        settings, rising = self.verify, moves > 0
+        settings = self.verify
         if whole := self.whole:
             return *whole.pulses(moves), whole.moves(before, moves) / moves.abs()
         if not (settings.datasheet.kind.holds or settings.shortest):  # both ways are alike
-            start, end = settings.sides[1].position(torch.stack([before, before + moves]))
+            start, end = settings.sides[1].position(torch.cat([before, before + moves])).chunk(2)
             needed, (volts, speed) = (end - start).abs_(), self._usual[1]
             dose = needed.clamp(max=self._longest_doses[1])
             return torch.full_like(dose, volts), dose / speed, dose / needed
-        found = before.new_empty(3, len(before))
+        found, rising = before.new_empty(3, len(before)), moves > 0
         sides = settings.sides, self._longest_doses, self._usual, (~rising, rising)
         for side, longest, (volts, speed), due in zip(*sides, strict=True):
             if not len(places := due.nonzero().squeeze(1)):

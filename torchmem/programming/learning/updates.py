@@ -18,36 +18,50 @@ def send_blindly(bench: LedgerBench, layer: int, pairs: Tensor, share: float) ->
         low, high = low - settings.epsilon / 2, high + settings.epsilon / 2
     for _ in range(2 + 2 * int((high - low) / settings.epsilon)):  # enough to cross the range
         cells = ledger.cells_of(pairs)
-        if (picked(ledger.blind, cells) >= READ_AFTER).any():
+        if float(ledger.blind.take(cells).max()) >= READ_AFTER:
             bench.read(layer, ledger.far_gone())
-        before, signs = picked(ledger.cells, cells), ledger.unsent(pairs).sign() * ledger.polarity
-        goals = settings.snapped(before + settings.epsilon * signs)
+        before, signs = ledger.cells.take(cells), ledger.unsent(pairs).sign_() * ledger.polarity
+        goals = settings.snapped(before.add(signs, alpha=settings.epsilon))
         moves = goals - before
-        free = picked(ledger.switches, cells) & torch.where(signs > 0, goals <= high, goals >= low)
-        free &= moves * signs > settings.epsilon / 4
-        if len(cells) > 1:
-            free = _one_of(free, _turn_of_plus(ledger, cells, before, signs[0] > 0))
-        chosen = indices(free.view(-1))
-        bench.nudge(layer, picked(cells, chosen), picked(moves, chosen))
-        if not len(pairs := ledger.due(picked(pairs, indices(free[0] | free[-1])), share)):
+        # Mostly every cell is free to go either way, and then few operations are needed.
+        least, most = map(float, before.aminmax())
+        central = settings.central[0] < least and most < settings.central[1]
+        free = None if central and ledger.all_closed else ledger.switches.take(cells)
+        if free is not None:
+            free &= torch.where(signs > 0, goals <= high, goals >= low)
+            free &= moves * signs > settings.epsilon / 4
+            pairs = pairs[free.any(0)]
+        if cells.shape[0] > 1:
+            free = _one_of(free, _turn_of_plus(ledger, cells, before, signs[0] > 0, central))
+        if free is not None:
+            chosen = indices(free.view(-1))
+            cells, before, moves = cells.take(chosen), before.take(chosen), moves.take(chosen)
+        bench.nudge(layer, cells.flatten(), before.flatten(), moves.flatten())
+        if not (pairs := ledger.due(pairs, share)).numel():
             return
 
 
-def _turn_of_plus(ledger: Ledger, cells: Tensor, before: Tensor, rising: Tensor) -> Tensor:
+def _turn_of_plus(
+    ledger: Ledger, cells: Tensor, before: Tensor, rising: Tensor, central: bool
+) -> Tensor:
     """The two cells take turns, such that a step back undoes the last step on the same cell.
 
     In a pair that has drifted to one end, the cell that would go further out gives up half of its
     turns, so the pair finds its way back as it learns. Giving up all would keep a sound cell from
     following its stuck partner to that end, where the two cancel.
     """
-    count, (low, high) = picked(ledger.pulses, cells).sum(0), ledger.settings.working
+    count, (low, high) = ledger.pulses.take(cells).sum(0), ledger.settings.working
     turn = (count & 1).bool() ^ rising
+    if central:
+        return turn
     above, below = before.amin(0) > high, before.amax(0) < low
     return torch.where((above | below) & (count & 2).bool(), rising ^ above, turn)
 
 
-def _one_of(free: Tensor, plus: Tensor) -> Tensor:
-    """Of each pair's ``free`` cells, the + one where ``plus`` or where it is alone."""
+def _one_of(free: Tensor | None, plus: Tensor) -> Tensor:
+    """Of each pair's ``free`` cells, or of both, the + one where ``plus`` or where it is alone."""
+    if free is None:
+        return torch.stack([plus, ~plus])
     plus = free[0] & (plus | ~free[1])
     return torch.stack([plus, free[1] & ~plus])
 
@@ -97,7 +111,7 @@ def switch_on(bench: LedgerBench, layer: int, pairs: Tensor) -> Tensor:
     Returns the others. A pair whose faults make it worse than none is switched off for good.
     """
     ledger = bench.ledgers[layer]
-    if (on := picked(ledger.switches, ledger.cells_of(pairs)).any(0)).all():
+    if ledger.all_closed or (on := ledger.switches.take(ledger.cells_of(pairs)).any(0)).all():
         return pairs
     off = pairs[~on]
     ledger.wanted[off] *= ~ledger.dead[off]
@@ -109,5 +123,6 @@ def switch_on(bench: LedgerBench, layer: int, pairs: Tensor) -> Tensor:
     missed = send_verified(bench, layer, off, centred=True)
     useless = off[missed & (ledger.unsent(off).abs() > ledger.wanted[off].abs())]
     ledger.switches[:, useless], ledger.dead[useless], ledger.wanted[useless] = False, True, 0
+    ledger.note_switches()
     ledger.reckon(useless, keep_unsent=False)
     return pairs[on]
