@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_BINS = 1 << 13
+_BINS, _FEW = 1 << 13, 1 << 11
 
 
 def max_norm(values: Tensor) -> Tensor:
@@ -46,12 +46,14 @@ def distinct(values: Tensor) -> Tensor:
 def indices(mask: Tensor) -> Tensor:
     """Where a vector is true. On the CPU, NumPy finds that several times faster."""
     if mask.device.type == "cpu":
-        return torch.from_numpy(np.flatnonzero(mask.numpy()))
+        return torch.from_numpy(mask.numpy().ravel().nonzero()[0])
     return mask.nonzero().squeeze(1)
 
 
 def picked(values: Tensor, places: Tensor) -> Tensor:
-    """``values.take(places)``, in half the time."""
+    """``values.take(places)``, in half the time where they are many."""
+    if places.numel() < _FEW and places.dtype == torch.long:
+        return values.take(places)
     if places.ndim != 1:
         return picked(values, places.reshape(-1)).view(places.shape)
     return (values if values.ndim == 1 else values.reshape(-1)).index_select(0, places)

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -34,6 +35,9 @@ _READ = Tolerance(relative=1e-10, absolute=1e-12)
 
 _FEW_MOVES, _FEW_CELLS = 256, 1 << 15
 
+# What ``store_moved`` leaves for the next chip, which then need not copy the whole layer.
+_spare_fluxes: WeakKeyDictionary[Crossbar, Tensor] = WeakKeyDictionary()
+
 
 class _Array:
     """One layer of the chip, with a float64 flux of its own."""
@@ -45,7 +49,8 @@ class _Array:
         self.layer, self.crossbar = member.layer, member.crossbar(keep=False)
         self.flaws = member.flaws
         self.noise = member.hardware.noise(streams + "programming")
-        self.flux = self.crossbar.flux.to(torch.float64, copy=True)
+        spare = _spare_fluxes.pop(self.crossbar, None)
+        self.flux = self.crossbar.flux.to(torch.float64, copy=True) if spare is None else spare
         self.pulsed = None if member.layer.age is None else torch.zeros_like(self.crossbar.switches)
         self.moved = []
         self._solved: Crossbar | None = None
@@ -106,7 +111,7 @@ class _Array:
         if self.crossbar.kind.holds:
             flux.scatter_(0, cells, picked(flux, cells).clamp_(0, 1))
         if self.moved is not None:
-            self.moved.append(cells[excursion != 0])
+            self.moved.append(cells if excursion.all() else cells[excursion != 0])
             if len(self.moved) > _FEW_MOVES or sum(map(len, self.moved)) > _FEW_CELLS:
                 self.moved = None
 
@@ -302,7 +307,8 @@ def crossbars_of(chip: SimulatedChip) -> list[Crossbar]:
 def store_moved(chip: SimulatedChip) -> list[Crossbar]:
     """``chip.store``, but fast if little has moved.
 
-    The network must be as it was when the chip was made. Returns each layer's new crossbar.
+    The network must be as it was when the chip was made, and the chip is used up. Returns each
+    layer's new crossbar.
     """
     found = []
     for array in chip._arrays:
@@ -310,9 +316,14 @@ def store_moved(chip: SimulatedChip) -> list[Crossbar]:
         if array.moved is None:
             _store(array.layer, array.stored_flux(), array.pulsed)
             crossbar = handle.crossbar()
-        elif len(cells := torch.cat([array.flux.new_empty(0, dtype=torch.long), *array.moved])):
-            crossbar = handle.store_cells(crossbar, cells, array.flux.take(cells))
-            _store(array.layer, None, array.pulsed)
+        else:
+            if array.moved and len(cells := torch.cat(array.moved)):
+                crossbar = handle.store_cells(crossbar, cells, array.flux.take(cells))
+                array.flux.put_(cells, crossbar.flux.take(cells).double())  # as it was rounded
+            if array.pulsed is not None:
+                _store(array.layer, None, array.pulsed)
+            if not array.flux.is_inference():
+                _spare_fluxes[crossbar] = array.flux
         found.append(crossbar)
     return found
 

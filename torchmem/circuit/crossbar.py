@@ -232,9 +232,13 @@ class Crossbar:
         both = pairs.cells_of(places, size, self.sides)
         conducting = self.memductance_of(both)(flux.take(both).double())
         values = self.row_difference(conducting * self.switches.take(both), 0)[0]
-        weight, bias = known
-        matrix = weight.clone() if bias is None else torch.cat([weight, bias[:, None]], 1)
+        # This snapshot is outdated, so it hands on the matrix that its weights were copied from.
+        if (matrix := self._derived.pop("matrix", None)) is None:
+            weight, bias = known
+            matrix = weight.clone() if bias is None else torch.cat([weight, bias[:, None]], 1)
         moved._derived[key] = self.split(matrix.put_(places, values.to(flux.dtype)), flux.dtype)
+        if self.has_bias and min(matrix.shape) > 1:
+            moved._derived["matrix"] = matrix
         return moved
 
     def split(self, matrix: Tensor, dtype: torch.dtype) -> Matrix:

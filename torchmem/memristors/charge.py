@@ -7,13 +7,17 @@ from numpy.polynomial.legendre import leggauss
 from torch import Tensor
 
 from torchmem.memristors.base import Memristor, derived, surveyed_fluxes
+from torchmem.memristors.hp import HPMemristor
 
 
 def charge(law: Memristor, flux: Tensor) -> Tensor:
     """g(φ) in float64, up to a constant.
 
-    It is a cubic in each cell of the survey's grid, with the right values and slopes at both ends.
+    Without a closed form, it is a cubic in each cell of the survey's grid, with the right values
+    and slopes at both ends.
     """
+    if isinstance(law, HPMemristor) and law._is_hp:
+        return law._charge(flux)
     knots, table = derived(law, ("charge", flux.device), lambda: _table(law, flux.device))
     cells = torch.searchsorted(knots, flux.contiguous()).flatten()
     start, value, slope, second, third = table.index_select(0, cells).T.unflatten(1, flux.shape)

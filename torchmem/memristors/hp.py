@@ -71,6 +71,12 @@ class HPMemristor(Memristor):
             return super()._invert(memductance)
         return (self._initial**2 - memductance**-2) / self._rate
 
+    def _charge(self, flux: Tensor) -> Tensor:
+        """−2M/(2kΔR), and straight on beyond the ends."""
+        squared = flux.mul(-self._rate).add_(self._initial**2)
+        inside = squared.clamp(self.r_on**2, self.r_off**2)
+        return squared.add_(inside).div_(inside.sqrt_()).div_(-self._rate)
+
     @property
     def lipschitz(self) -> float:
         return self._rate / 2 / self.r_on**3 if self._is_hp else super().lipschitz

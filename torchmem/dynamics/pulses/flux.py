@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchmem._tensors import indices
 from torchmem.dynamics.pulses.path import PathCells, flow
 from torchmem.dynamics.quadrature import clenshaw_curtis
 from torchmem.errors import SolverError
@@ -40,6 +41,8 @@ def advance(
 
     Each path has its own ``duration``.
     """
+    if len(links) == 1 and links[0].series is None:
+        return _on_the_source(links[0], source, source * duration)
     start = flow(links, source)
     moved = [across * duration for across in start.across]
     stroke = moved[0].abs() / links[0].flux_scale
@@ -72,14 +75,25 @@ def advance(
     return moved, float(energy.sum())
 
 
+def _on_the_source(link: PathCells, source: Tensor, moved: Tensor) -> tuple[list[Tensor], float]:
+    """A memristor that gets all of the source's voltage takes that times its charge."""
+    if (due := moved.abs() > _SLIGHT * link.flux_scale).all():
+        return [moved], float(source.dot(link.charge(moved)))
+    start = link.memductance()
+    change = (link.memductance(moved) - start).div_(2)
+    charges = (start + change).mul_(moved)  # the trapezoidal rule
+    if len(rest := indices(due.logical_or_(change.abs_() > ENERGY_TOLERANCE * start))):
+        charges.index_copy_(0, rest, link[rest].charge(moved[rest]))
+    return [moved], float(source.dot(charges))
+
+
 def _by_charge(
     links: Sequence[PathCells], source: Tensor, duration: Tensor, tolerance: Tolerance
 ) -> Tensor:
-    """As ``_by_panels``, for one memristor on a source, whose energy is voltage times charge."""
+    """As ``_by_panels``, for one memristor and its wire, which take voltage times charge."""
     (link,) = links
     flux = link.excursion(source * duration, tolerance.absolute)
-    if link.series is None:
-        return torch.stack([flux, source * link.charge(flux)])
+    assert link.series is not None
     # The memristor's share of it is V·∫W/(1 + R·W) dφ: what a memductance of that size would take
     # on the same way at an even pace, scaled to this voltage.
     stand_in = _WithWire(link.law, link.flux_scale, link.flux, link.defects, link.series, None)

@@ -26,6 +26,13 @@ def private_copy(tensor: Tensor) -> Tensor:
         return tensor.detach().clone(memory_format=torch.contiguous_format)
 
 
+def lazy_copy(tensor: Tensor) -> Tensor:
+    """A ``private_copy`` that, where it can, takes no time or memory until either is written."""
+    with torch.inference_mode(False):
+        witness = witness_of(tensor) if _is_worth_sharing(tensor) else None
+    return private_copy(tensor) if witness is None else witness
+
+
 class Snapshot:
     """A private copy of a buffer, or of its absence.
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchmem.nn.interop.snapshot import private_copy
+from torchmem.nn.interop.snapshot import lazy_copy
 from torchmem.nn.state.hardware import CHIP_BUFFERS
 from torchmem.nn.state.settings import Configurable
 
@@ -43,7 +43,7 @@ class _Saved:
         self._module, self._buffers = module, dict(module._buffers)
         self._attributes = {key: value for key, value in vars(module).items() if key != "_cached"}
         self._contents = [
-            (buffer, private_copy(buffer))
+            (buffer, lazy_copy(buffer))
             for name, buffer in self._buffers.items()
             if buffer is not None and name not in CHIP_BUFFERS
         ]

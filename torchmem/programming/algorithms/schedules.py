@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmem import _checks
+from torchmem._tensors import side_by_side
 from torchmem.chip.paths import Paths
 from torchmem.programming.datasheet import Datasheet
 
@@ -67,6 +68,8 @@ def schedule_of(datasheet: Datasheet, layer: int, cells: Tensor) -> Schedule:
     column = cells.sub(row := cells // columns, alpha=columns)
     slanted, place = (row, column) if rows >= columns else (column, row)
     diagonal = (slanted - place) % max(rows, columns)
+    if layer == 0:  # each diagonal is a round
+        return Schedule(layer, [Paths(side_by_side([column, row]))], [diagonal])
     return _grouped(datasheet, layer, *_on_diagonals(datasheet, layer, diagonal, place))
 
 
