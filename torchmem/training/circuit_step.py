@@ -72,8 +72,9 @@ class CircuitStep:
             if len(moved) and len(pairs := switch_on(self._bench, layer, moved)):
                 if verified:
                     send_verified(self._bench, layer, pairs)
-                else:
-                    send_blindly(self._bench, layer, pairs, share)
+                elif send_blindly(self._bench, layer, pairs, share):
+                    ledger.full.index_fill_(0, pairs, False)
+                    moved = moved[:0] if pairs is due else moved
             if learner in self._descents and ledger.settings.whole is None:
                 moved = torch.cat([moved, outer.look_after(self._bench, layer)])
             if not len(moved):

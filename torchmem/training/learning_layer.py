@@ -106,7 +106,6 @@ class LearningLayer:
         ledger, self._loaded = self.ledger, False
         self.collect()
         ledger.switches.copy_(self.handle.layer.switches.reshape(ledger.switches.shape))
-        ledger.note_switches()
         ledger.gain, ledger.immobile, ledger.rewired = float(self.handle.layer.gain), 0, False
         for marks in (ledger.full, ledger.dead):
             marks.zero_()

@@ -6,7 +6,7 @@ import math
 
 from torch import Tensor
 
-from torchmem._tensors import largest, picked
+from torchmem._tensors import picked
 from torchmem.programming.learning.bench import LedgerBench
 from torchmem.programming.learning.ledger import Ledger
 from torchmem.programming.learning.updates import send_verified
@@ -35,11 +35,6 @@ def is_crowded(ledger: Ledger, pairs: Tensor, may_grow: bool) -> bool:
         low, high = max(low, settings.working[0] - half), min(high, settings.working[1] + half)
     if settings.spec.flaws.levels:
         low, high = floor + half, ceiling - half
-    # Under these conditions, a full pair is a large weight.
-    plain = may_grow and ledger.all_closed and settings.spec.sides == 2 and not settings.whole
-    if plain and largest(ledger.held.take(pairs)) < 0.99 * ledger.gain * (high - low):
-        ledger.full.index_fill_(0, pairs, False)
-        return False
     places = ledger.cells_of(pairs)
     cells, unused = picked(ledger.cells, places), ~picked(ledger.switches, places)
     up, down = (cells >= high) | unused, (cells <= low) | unused

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchmem._former_names import renamed
-from torchmem.circuit.pairs import difference
 from torchmem.programming.learning.settings import StepSettings
 
 READ_AFTER = 8
@@ -33,10 +31,7 @@ class Ledger:
         immobile: How many of those stayed there when the gain last grew.
         dead: The pairs that stay switched off, because a write found no use for them.
         rewired: Whether the layer has yet to be told of new switches or a new gain.
-        all_closed: Whether no switch is open, which spares every step some work.
     """
-
-    all_closed = False
 
     def __init__(self, settings: StepSettings, switches: Tensor, gain: float) -> None:
         spec = settings.spec
@@ -52,13 +47,9 @@ class Ledger:
         self.polarity = self.cells.new_tensor([[1.0], [-1.0]][: spec.sides])
         self._starts = torch.arange(spec.sides, device=switches.device)[:, None] * len(self.held)
         self.rewired = False
-        self.note_switches()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(renamed(state, scale="settings"))
-
-    def note_switches(self) -> None:
-        self.all_closed = bool(self.switches.all())
 
     @property
     def quantum(self) -> float:
@@ -89,18 +80,19 @@ class Ledger:
 
     def reckon(self, pairs: Tensor | None, keep_unsent: bool) -> None:
         """Bring ``held`` up to date, for all pairs if None. A pair may be named twice."""
-        cells = None if pairs is None else self.cells_of(pairs)
-        sides = self.cells if cells is None else self.cells.take(cells)
-        if not self.all_closed:
-            sides = sides * (self.switches if cells is None else self.switches.take(cells))
-        held = (self.gain * difference(sides, sides.shape[0])).to(self.held.dtype)
         if pairs is None:
-            self.wanted = self.wanted.sub_(self.held).add_(held[0]) if keep_unsent else self.wanted
-            self.held = held[0]
+            held = self._weights(self.cells * self.switches)
+            self.wanted = self.wanted.sub_(self.held).add_(held) if keep_unsent else self.wanted
+            self.held = held
             return
+        cells = self.cells_of(pairs)
+        held = self._weights(self.cells.take(cells).mul_(self.switches.take(cells)))
         if keep_unsent:
-            self.wanted.put_(pairs, self.unsent(pairs).add_(held[0]))
+            self.wanted.put_(pairs, self.unsent(pairs).add_(held))
         self.held.put_(pairs, held)
+
+    def _weights(self, sides: Tensor) -> Tensor:
+        return (torch.sub(*sides) if len(sides) > 1 else sides[0]).mul_(self.gain).to(self.held)
 
     def state_dict(self) -> dict[str, Any]:
         tensors = {name: getattr(self, name).clone() for name in _TENSORS}
@@ -123,11 +115,10 @@ class Ledger:
             getattr(self, name).copy_(state[name])
         for name in _NUMBERS:
             setattr(self, name, state[name])
-        self.note_switches()
 
 
 def _at_least(values: Tensor, bound: float) -> Tensor:
     """Their indices. This looks at a whole layer in every step, and NumPy is eight times faster."""
     if values.device.type == "cpu":
-        return torch.from_numpy(np.flatnonzero(values.numpy() >= bound))
+        return torch.from_numpy((values.numpy() >= bound).nonzero()[0])
     return (values >= bound).nonzero().squeeze(1)

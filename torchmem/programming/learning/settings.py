@@ -85,11 +85,12 @@ class StepSettings:
 
     @cached_property
     def central(self) -> tuple[float, float]:
-        """Where a cell is in its working range, and can surely take a step either way."""
+        """From where no step takes a cell out of its working range, or near an end."""
         (low, high), (floor, ceiling) = self.working, self.ends
-        if self.spec.flaws.levels:
+        if self.spec.flaws.levels or self.whole:  # whose steps differ in size
             return high, low
-        return max(low, floor + 2 * self.epsilon), min(high, ceiling - 2 * self.epsilon)
+        step = self.epsilon
+        return max(low, floor + step) + step, min(high, ceiling - step) - step
 
     def snapped(self, memductances: Tensor) -> Tensor:
         levels = self.spec.flaws.levels

@@ -10,9 +10,12 @@ from torchmem.programming.learning.bench import LedgerBench
 from torchmem.programming.learning.ledger import READ_AFTER, Ledger
 
 
-def send_blindly(bench: LedgerBench, layer: int, pairs: Tensor, share: float) -> None:
-    """Pulses of ε, each on one cell of a pair, for as long as that pair lacks this share of one."""
-    ledger = bench.ledgers[layer]
+def send_blindly(bench: LedgerBench, layer: int, pairs: Tensor, share: float) -> bool:
+    """Pulses of ε, each on one cell of a pair, for as long as that pair lacks this share of one.
+
+    Returns whether all had room for all of theirs. Mostly they do, which spares many operations.
+    """
+    ledger, roomy = bench.ledgers[layer], True
     settings, (low, high) = ledger.settings, ledger.settings.ends
     if settings.whole:  # which may be so coarse that the last one is worth cutting short
         low, high = low - settings.epsilon / 2, high + settings.epsilon / 2
@@ -22,23 +25,20 @@ def send_blindly(bench: LedgerBench, layer: int, pairs: Tensor, share: float) ->
             bench.read(layer, ledger.far_gone())
         before, signs = ledger.cells.take(cells), ledger.unsent(pairs).sign_() * ledger.polarity
         goals = settings.snapped(before.add(signs, alpha=settings.epsilon))
-        moves = goals - before
-        # Mostly every cell is free to go either way, and then few operations are needed.
-        least, most = map(float, before.aminmax())
-        central = settings.central[0] < least and most < settings.central[1]
-        free = None if central and ledger.all_closed else ledger.switches.take(cells)
-        if free is not None:
+        free, moves, (least, most) = ledger.switches.take(cells), goals - before, before.aminmax()
+        roomy = roomy and settings.central[0] < float(least) <= float(most) < settings.central[1]
+        if not (roomy := roomy and bool(free.all())):
             free &= torch.where(signs > 0, goals <= high, goals >= low)
             free &= moves * signs > settings.epsilon / 4
             pairs = pairs[free.any(0)]
         if cells.shape[0] > 1:
-            free = _one_of(free, _turn_of_plus(ledger, cells, before, signs[0] > 0, central))
-        if free is not None:
-            chosen = indices(free.view(-1))
-            cells, before, moves = cells.take(chosen), before.take(chosen), moves.take(chosen)
-        bench.nudge(layer, cells.flatten(), before.flatten(), moves.flatten())
+            plus = _turn_of_plus(ledger, cells, before, signs[0] > 0, roomy)
+            free = torch.stack([plus, ~plus]) if roomy else _one_of(free, plus)
+        chosen = indices(free.view(-1))
+        bench.nudge(layer, cells.take(chosen), before.take(chosen), moves.take(chosen))
         if not (pairs := ledger.due(pairs, share)).numel():
-            return
+            return roomy
+    return False
 
 
 def _turn_of_plus(
@@ -58,10 +58,8 @@ def _turn_of_plus(
     return torch.where((above | below) & (count & 2).bool(), rising ^ above, turn)
 
 
-def _one_of(free: Tensor | None, plus: Tensor) -> Tensor:
-    """Of each pair's ``free`` cells, or of both, the + one where ``plus`` or where it is alone."""
-    if free is None:
-        return torch.stack([plus, ~plus])
+def _one_of(free: Tensor, plus: Tensor) -> Tensor:
+    """Of each pair's ``free`` cells, the + one where ``plus`` or where it is alone."""
     plus = free[0] & (plus | ~free[1])
     return torch.stack([plus, free[1] & ~plus])
 
@@ -111,7 +109,7 @@ def switch_on(bench: LedgerBench, layer: int, pairs: Tensor) -> Tensor:
     Returns the others. A pair whose faults make it worse than none is switched off for good.
     """
     ledger = bench.ledgers[layer]
-    if ledger.all_closed or (on := ledger.switches.take(ledger.cells_of(pairs)).any(0)).all():
+    if (on := ledger.switches.take(ledger.cells_of(pairs)).any(0)).all():
         return pairs
     off = pairs[~on]
     ledger.wanted[off] *= ~ledger.dead[off]
@@ -123,6 +121,5 @@ def switch_on(bench: LedgerBench, layer: int, pairs: Tensor) -> Tensor:
     missed = send_verified(bench, layer, off, centred=True)
     useless = off[missed & (ledger.unsent(off).abs() > ledger.wanted[off].abs())]
     ledger.switches[:, useless], ledger.dead[useless], ledger.wanted[useless] = False, True, 0
-    ledger.note_switches()
     ledger.reckon(useless, keep_unsent=False)
     return pairs[on]
