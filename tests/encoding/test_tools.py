@@ -108,11 +108,24 @@ def test_retuning_on_too_few_different_samples_warns_and_changes_nothing(count):
 def test_one_sample_is_not_centred_to_nothing():
     torch.manual_seed(0)
     model, x = nn.Linear(64, 48), torch.rand(32, 64)
-    net, centred = (
-        model.to_memristive(**tm.presets.hermes(), encoding=encoding, calibration=x[:1], seed=0)
-        for encoding in ("auto", Encoding(centre=True))
-    )
+    options = tm.presets.hermes() | {"calibration": x[:1], "seed": 0}
+    net = model.to_memristive(**options)
+    with pytest.warns(tm.AccuracyWarning, match="only zeros"):
+        centred = model.to_memristive(**options, encoding=Encoding(centre=True))
     assert rms_error(net, model, x) < rms_error(centred, model, x) / 2
+
+
+def test_retuning_towards_another_model_warns():
+    model, x = network()
+    net = chip(model, x)
+    with pytest.warns(tm.AccuracyWarning, match="programmed with other weights"):
+        tm.retune(net, network()[0], x)
+
+
+@pytest.mark.parametrize("encoding", [None, "auto"])
+def test_calibration_on_zeros_warns(encoding):
+    with pytest.warns(tm.AccuracyWarning, match="only zeros"):
+        chip(nn.Linear(8, 4), torch.zeros(3, 8), encoding)
 
 
 def test_retuning_refuses_by_name_and_changes_nothing():

@@ -135,6 +135,7 @@ def calibrate(net: M, x: Any, quantile: float = 1.0) -> M:
                 again[handle.layer].ranges(handle.hardware).drive,
             )
             handle.refit(ranges=replace(whole, drive=drive))
+        _warn_of_silence(reached, seen)
         _warn_of_one_range(net, seen)
     return net
 
@@ -170,6 +171,18 @@ def assume_ranges(handle: Handle) -> None:
     x = torch.cat([x, x.abs()])
     observed(handle.crossbar(), x.sign() if choice.encoding.input_bits else x, drives.take)
     handle.refit(ranges=Ranges(choice.headroom, True, _SPARE * drives.result() or 1.0))
+
+
+def _warn_of_silence(reached: list[Handle], seen: dict[nn.Module, _Seen]) -> None:
+    for handle in reached:
+        converts = handle.flaws.dac_bits or handle.flaws.adc_bits
+        if converts and not seen[handle.layer].input.result():
+            _checks.warn(
+                f"the crossbar of {handle.label} got only zeros in calibration, so its converters' "
+                "ranges are guesses; calibrate on several inputs like those that it will get",
+                AccuracyWarning,
+            )
+            return
 
 
 def _warn_of_one_range(net: nn.Module, seen: dict[nn.Module, _Seen]) -> None:

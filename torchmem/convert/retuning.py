@@ -13,6 +13,8 @@ from torchmem import _checks, _progress
 from torchmem.chip.drift import compensate_drift
 from torchmem.convert.encoding import digitally
 from torchmem.encoding.moments import Halves, Moments
+from torchmem.encoding.scales import fitted
+from torchmem.errors import AccuracyWarning
 from torchmem.nn.circuits.interception import batches, run_layers
 from torchmem.nn.circuits.wiring import Call, Interceptor, Member, on_chip
 from torchmem.nn.interop.inputs import Batch, padding_of, tensors_in
@@ -48,8 +50,13 @@ def retune(net: M, model: nn.Module, x: Any) -> M:
             'with encoding="auto", or use compensate_drift'
         )
     weights_of = weights_for(model, members, net)
-    for number, member in enumerate(members):
-        member.checked_weights(*weights_of(number))
+    others = [m.label for n, m in enumerate(members) if not _is_fitted_to(m, *weights_of(n))]
+    if others:
+        _checks.warn(
+            f"{others[0]} was programmed with other weights than this model's, and retune sends no "
+            "pulse; pass the model that was converted, or use Programmer(net).program(model) first",
+            AccuracyWarning,
+        )
     warn_of_other_differences(net, model, members)
     steps: list[Callable[[], object]] = [lambda: None]
     if any(member.layer.age is not None and member.layer.age.any() for member in members):
@@ -68,6 +75,14 @@ def retune(net: M, model: nn.Module, x: Any) -> M:
         for restore in min(outcomes, key=lambda found: found[0])[1]:
             restore()
     return net
+
+
+def _is_fitted_to(member: Member, weight: Tensor, bias: Tensor | None) -> bool:
+    """Judged by its digital scales, which follow from the weights alone."""
+    weight, bias = member.checked_weights(weight, bias)
+    if (code := member.code()) is None:
+        return True
+    return bool((fitted(code, weight, bias)[0].scales / code.scales - 1).abs().median() < 0.01)
 
 
 def _restorer(member: Member) -> Callable[[], None]:

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchmem import _checks
+from torchmem import _checks, _progress
 from torchmem.chip.seeds import separate_seeds
 from torchmem.circuit.imperfections import Imperfections
 from torchmem.circuit.instrument import Instrument
@@ -129,7 +129,7 @@ class Study:
         trial = self.trials[index]
         try:
             # The metric may draw random numbers or chips; it must not matter who ran before.
-            with torch.random.fork_rng(devices=[]), separate_seeds():
+            with torch.random.fork_rng(devices=[]), separate_seeds(), _progress.task(None):
                 torch.default_generator.manual_seed(trial.seed)
                 arguments = self._arguments(trial.settings)
                 net = to_memristive(self.model, seed=trial.seed, progress=False, **arguments)

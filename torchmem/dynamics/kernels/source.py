@@ -18,12 +18,12 @@ from torchmem.circuit.solver import Solver, kernel_tolerance
 from torchmem.dynamics.kernels import chebyshev
 from torchmem.dynamics.kernels.currents import ExcursionKernel, choose_kernel
 
-Response = Callable[[float], Tensor]
+DriveAt = Callable[[float], Tensor]
 
 _MOST_NODES = 256  # about as many as the solver stages that the table would replace
 
 
-def source_response(crossbar: Crossbar, x: Tensor, stroke: float, solver: Solver) -> Response:
+def source_response(crossbar: Crossbar, x: Tensor, stroke: float, solver: Solver) -> DriveAt:
     """The function z ↦ Σ_j w_kj(z·stroke·x_j)·x_j on −1 ≤ z ≤ 1. Its results are new tensors."""
     peak = stroke * x
     kernel, _ = choose_kernel(crossbar, largest(peak), solver, x.dtype)
@@ -51,7 +51,7 @@ def _combine(weights: Tensor, terms: Tensor) -> Tensor:
     return (weights @ terms.flatten(1)).view_as(terms[0])
 
 
-def _tabulate(evaluate: Response, allowed: Tensor) -> Response | None:
+def _tabulate(evaluate: DriveAt, allowed: Tensor) -> DriveAt | None:
     """Interpolate at Chebyshev nodes, doubling them until the last coefficients are negligible."""
     degree = 16
     values = torch.stack([evaluate(z) for z in chebyshev.nodes(degree)])
