@@ -79,8 +79,8 @@ def _on_the_source(link: PathCells, source: Tensor, moved: Tensor) -> tuple[list
     """A memristor that gets all of the source's voltage takes that times its charge."""
     if (due := moved.abs() > _SLIGHT * link.flux_scale).all():
         return [moved], float(source.dot(link.charge(moved)))
-    start = link.memductance()
-    change = (link.memductance(moved) - start).div_(2)
+    start = link.memductance
+    change = (link.moved_by(moved).memductance - start).div_(2)
     charges = (start + change).mul_(moved)  # the trapezoidal rule
     if len(rest := indices(due.logical_or_(change.abs_() > ENERGY_TOLERANCE * start))):
         charges.index_copy_(0, rest, link[rest].charge(moved[rest]))
