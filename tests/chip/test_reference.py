@@ -112,6 +112,15 @@ def test_compensation_scales_what_the_adc_has_given():
     torch.testing.assert_close(net(x), compensated)
 
 
+def test_a_step_widens_a_compensated_range_only_once():
+    net, x = drifting()
+    optimiser = tm.ChipOptimizer(tm.compensate_drift(tm.age(net, DAY)), torch.optim.SGD, lr=0)
+    before = net(x / 2)
+    net(1.2 * x).sum().backward()  # within the range, if that counts the compensation
+    optimiser.step()
+    torch.testing.assert_close(net(x / 2), before)
+
+
 def test_a_write_of_memductances_takes_compensation_back():
     net, x = drifting()
     fresh, targets = net(x), net.target.clone()

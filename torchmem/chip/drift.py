@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import TypeVar
 
 import torch
@@ -29,6 +30,14 @@ def _drifting(net: nn.Module) -> list[Handle]:
 
 
 @torch.no_grad()
+def _change_each(net: M, change: Callable[[Handle], None]) -> M:
+    with AllOrNothing(net):
+        Learnt.keep(net)
+        for handle in _drifting(net):
+            change(handle)
+    return net
+
+
 def age(net: M, seconds: float) -> M:
     """Let ``seconds`` pass, in place. Two calls add up. Returns ``net``.
 
@@ -38,12 +47,7 @@ def age(net: M, seconds: float) -> M:
     """
     if not 0 <= _checks.number("seconds", seconds) < math.inf:
         raise ValueError(f"seconds must be finite and at least 0, got {seconds}")
-    drifting = _drifting(net)
-    with AllOrNothing(net):
-        Learnt.keep(net)
-        for handle in drifting:
-            _age(handle, float(seconds))
-    return net
+    return _change_each(net, lambda handle: _age(handle, float(seconds)))
 
 
 def _age(handle: Handle, seconds: float) -> None:
@@ -64,7 +68,6 @@ def _age(handle: Handle, seconds: float) -> None:
     handle.store(flux_at(law, aged.clamp(min=floor)).where(moves, flux))
 
 
-@torch.no_grad()
 def compensate_drift(net: M) -> M:
     """Scale each layer's outputs to the size that they had when it was written or last learnt.
 
@@ -73,12 +76,7 @@ def compensate_drift(net: M) -> M:
     The factor shows in the layer's ``gain``, but acts after an ADC, whose range in amperes stays.
     In place; a new write or a refresh takes it back. Returns ``net``.
     """
-    drifting = _drifting(net)
-    with AllOrNothing(net):
-        Learnt.keep(net)
-        for handle in drifting:
-            _compensate(handle)
-    return net
+    return _change_each(net, _compensate)
 
 
 def _compensate(handle: Handle) -> None:

@@ -207,10 +207,8 @@ class Handle:
         """For a new layer without a bias column, whose tile is set. Its planes are more rows."""
         self.refit(choice=choice)
         layer = self.layer
-        layer.flux, layer.switches = (
-            layer.flux.new_zeros(self.shape),
-            layer.switches.new_ones(self.shape),
-        )
+        layer.flux = layer.flux.new_zeros(self.shape)
+        layer.switches = layer.switches.new_ones(self.shape)
         blank = Code.blank(choice, self.tiling, layer.gain)
         for name, field in ENCODING_BUFFERS.items():
             layer.register_buffer(name, getattr(blank, field))
@@ -240,17 +238,11 @@ class Handle:
         layer = self.layer
         # Inference mode is the only place where buffers that were made in it can be changed.
         with torch.inference_mode(layer.flux.is_inference()), torch.no_grad():
-            if flux is not None:
-                if (
-                    self.kind.drawn
-                ):  # all its cells change at once, so its snapshot only takes memory
-                    layer._cached = None
-                layer.flux.copy_(flux)
-            if switches is not None:
-                layer.switches.copy_(switches)
+            if flux is not None and self.kind.drawn:
+                layer._cached = None  # all its cells change, so its snapshot only takes memory
             if gain is not None:
                 layer.gain.fill_(gain)
-            for name, values in digital.items():
+            for name, values in {"flux": flux, "switches": switches, **digital}.items():
                 if values is not None and (buffer := getattr(layer, name, None)) is not None:
                     buffer.copy_(values)
 

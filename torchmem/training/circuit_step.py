@@ -2,41 +2,47 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 
 from torchmem.chip.simulator import SimulatedChip, crossbars_of, store_moved
-from torchmem.nn.circuits.wiring import Wiring
+from torchmem.memristors.base import identity_of
+from torchmem.nn.circuits.gradients import lent_parameters
+from torchmem.nn.circuits.wiring import Member, Wiring
+from torchmem.nn.layer import CrossbarLayer
+from torchmem.programming.datasheet import Datasheet
 from torchmem.programming.learning import coincidences, growth, outer
 from torchmem.programming.learning.bench import LedgerBench
+from torchmem.programming.learning.settings import StepSettings
 from torchmem.programming.learning.updates import send_blindly, send_verified, switch_on
-from torchmem.training.descent import descent_of
+from torchmem.training.descent import check_circuit, descent_of
 from torchmem.training.learning_layer import LearningLayer
+
+Learners = Mapping[CrossbarLayer, LearningLayer]
 
 
 class CircuitStep:
     """Works on a chip of its own. The network changes only in ``store``."""
 
-    def __init__(self, wiring: Wiring, learners: Sequence[LearningLayer]) -> None:
-        self.learners, self._chip = learners, SimulatedChip(wiring)
+    def __init__(
+        self, wiring: Wiring, update: str, learners: Learners, epsilons: Mapping[Any, float | None]
+    ) -> None:
+        """Reads the layers that are new, or that something else has changed."""
+        self.learners = [_learner_of(member, learners) for member in wiring.members]
         self.crowded: list[LearningLayer] = []  # whose weights have run out of range
         self._descents: dict[LearningLayer, outer.Descent] = {}
-
-    @cached_property
-    def _bench(self) -> LedgerBench:
-        return LedgerBench(self._chip, [learner.ledger for learner in self.learners])
-
-    def catch_up(self) -> None:
-        """Read the layers that are new, or that something else has changed."""
-        for layer, crossbar in enumerate(crossbars_of(self._chip)):
-            learner = self.learners[layer]
-            learner.fetch_digital_bias()
-            if not learner.knows(crossbar):
-                learner.survey(self._bench, layer)
-            learner.left = crossbar
+        self._verified, setup = update == "verified", _setup_of(wiring)
+        if any(learner.setup != setup for learner in self.learners):
+            check_circuit(wiring, update, sheet := Datasheet.of(wiring))
+            for at, (member, learner) in enumerate(zip(wiring.members, self.learners, strict=True)):
+                settings = StepSettings.of(sheet, at, epsilons[member.layer], self._verified)
+                learner.set_up(settings, wiring, setup)
+        self._chip = SimulatedChip(wiring)
+        self._bench = LedgerBench(self._chip, [learner.ledger for learner in self.learners])
+        for at, crossbar in enumerate(crossbars_of(self._chip)):
+            self.learners[at].catch_up(crossbar, self._bench, at)
 
     def plan(self, groups: Sequence[dict[str, Any]]) -> None:
         """Find the outer products of the step that SGD is about to make."""
@@ -60,7 +66,7 @@ class CircuitStep:
             growth.drop_excess(ledger, ledger.due())
             learner.hand_back()
 
-    def give(self, verified: bool, share: float) -> None:
+    def give(self, share: float) -> None:
         """The last layer comes first, as in Algorithm 4, since a pulse moves all on its path."""
         for learner in self.learners:
             learner.collect()
@@ -70,7 +76,7 @@ class CircuitStep:
             ledger = learner.ledger
             moved = due = ledger.due(share=share)
             if len(moved) and len(pairs := switch_on(self._bench, layer, moved)):
-                if verified:
+                if self._verified:
                     send_verified(self._bench, layer, pairs)
                 elif send_blindly(self._bench, layer, pairs, share):
                     ledger.full.index_fill_(0, pairs, False)
@@ -104,5 +110,18 @@ class CircuitStep:
     def store(self) -> None:
         for learner, crossbar in zip(self.learners, store_moved(self._chip), strict=True):
             learner.settle(crossbar)
-            if learner.headroom is not None:
-                learner.headroom.widen()
+
+
+def _learner_of(member: Member, learners: Learners) -> LearningLayer:
+    if (learner := learners.get(member.layer)) is None:
+        raise RuntimeError(f"{member.label} is new in its circuit; make a new ChipOptimizer")
+    if lent_parameters(member.layer) is not learner.lent:
+        raise RuntimeError(f"a newer ChipOptimizer has taken over {member.label}; step that")
+    return learner
+
+
+def _setup_of(wiring: Wiring) -> tuple[object, object]:
+    """What the circuit's cells are, and how they are read and pulsed."""
+    members = wiring.members
+    cells = [(m.layer, identity_of(m.layer.memristor), m.dtype, m.device, m.flaws) for m in members]
+    return cells, (wiring.settings, members[0].hardware.instrument)

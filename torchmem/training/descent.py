@@ -1,4 +1,4 @@
-"""What the updates by outer products can do, and finding a step's outer products."""
+"""Which circuits each update can train, and finding a step's outer products."""
 
 from __future__ import annotations
 
@@ -10,27 +10,38 @@ from torch import Tensor
 
 from torchmem.nn.circuits.gradients import Product
 from torchmem.nn.circuits.wiring import Wiring
+from torchmem.programming.datasheet import Datasheet
 from torchmem.programming.learning.outer import Descent
-from torchmem.training.learning_layer import LearningLayer
-
-BY_PRODUCTS = ("outer", "tiki-taka")
+from torchmem.training.learning_layer import BY_PRODUCTS, LearningLayer
 
 _OTHERWISE = "use update='mixed'"
 _MISMATCH = 1e-3  # between a gradient and its products, beyond which rounding is not the cause
 
 
-def check_circuit(wiring: Wiring, update: str, whole_pulses: bool) -> None:
+def check_circuit(wiring: Wiring, update: str, datasheet: Datasheet) -> None:
     first, whole = wiring.members[0], "convert with instrument=Instrument(whole_pulses=True)"
     for member in wiring.members:
-        causes = {
-            "wire resistance, so a cell's voltage depends on the other rows": member.flaws.wires,
-            "levels, which an outer product does not keep to": member.flaws.levels,
-        }
-        for cause in (cause for cause, holds in causes.items() if holds):
+        if member.hardware.statistics is not None:
+            raise ValueError(
+                f"{member.label} is drawn from {member.hardware.statistics!r}, which says nothing "
+                "of what a pulse does, so it cannot learn. Use a device such as presets.oxide(), "
+                "or train with noise_aware and convert"
+            )
+        if member.hardware.choice is not None:
+            raise ValueError(
+                f"{member.label} has an encoding, whose scales are fitted to fixed weights, so "
+                "ChipOptimizer cannot train it. Convert it with per_layer={name: {'encoding': "
+                "None}} and train that layer with params=, or use noise_aware with the encoding"
+            )
+        if update in BY_PRODUCTS and (member.flaws.wires or member.flaws.levels):
+            wires = "wire resistance, so a cell's voltage depends on the other rows"
+            cause = wires if member.flaws.wires else "levels, which outer products do not keep to"
             raise ValueError(
                 f"update={update!r} is not for {member.label}: it has {cause}; {_OTHERWISE}"
             )
-    if whole_pulses:
+    if update not in BY_PRODUCTS:
+        return
+    if datasheet.whole_pulses:
         if len(wiring.members) > 1:
             raise ValueError(
                 f"update={update!r} pulses each layer's columns from sources of their own, but "

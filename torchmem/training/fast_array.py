@@ -31,7 +31,6 @@ from torchmem.programming.learning.coincidences import Outer, coincide, outers_o
 from torchmem.programming.learning.ledger import Ledger
 from torchmem.programming.learning.outer import Descent
 from torchmem.programming.learning.settings import StepSettings
-from torchmem.programming.verify.whole_pulses import WholePulseSettings
 
 _RATE = 0.25  # pulses for the largest entry of a usual sample's product
 _CHOP = 4.0  # pulses a cell between two flips, over the number of states
@@ -52,16 +51,8 @@ class FastArray:
 
     def __init__(self, handle: Handle) -> None:
         (_, columns), hardware, like = handle.shape, handle.hardware, handle.layer.gain
-        self.layer = MemristiveLinear(
-            columns,
-            handle.weight_shape[0],
-            False,
-            None,
-            handle.layer.memristor,
-            True,
-            like.device,
-            like.dtype,
-        )
+        sizes, law = (columns, handle.weight_shape[0]), handle.layer.memristor
+        self.layer = MemristiveLinear(*sizes, False, None, law, True, like.device, like.dtype)
         own, number = Handle(handle.name, self.layer), hardware.number + _NUMBER
         own.refit(seed=hardware.seed, number=number)
         if hardware.imperfections is not None:
@@ -74,12 +65,9 @@ class FastArray:
         (member,) = wiring.members
         own = Member(member.name, self.layer, self.layer.activation)
         own.refit(instrument=member.hardware.instrument)
-        self._wiring, old = Wiring((own,), wiring.settings), vars(self).get("ledger")
+        self._wiring = Wiring((own,), wiring.settings)
         settings = StepSettings.of(Datasheet.of(self._wiring), 0, None, verified=False)
-        ledger = Ledger(settings, self.layer.switches, 1.0)
-        if old is not None:
-            ledger.load_state_dict(old.state_dict())
-        self.ledger = ledger
+        self.ledger = Ledger(settings, self.layer, vars(self).get("ledger"))
 
     def step(self, descent: Descent, has_bias: bool) -> Tensor:
         """Take in the outer products. Returns the weights' step, of about the size of SGD's."""
@@ -105,9 +93,9 @@ class FastArray:
         steps = torch.zeros_like(descent.steps)
         shown = self._read(bench, due).to(steps) * choppers[due]
         steps[:, due] = shown * torch.outer(rows / rows.mean(), unread[due]).to(steps)
-        settings = self.ledger.settings.verify
-        assert isinstance(settings, WholePulseSettings)
-        flips = due[unflipped[due] >= _CHOP * settings.states]
+        whole = self.ledger.settings.whole
+        assert whole is not None
+        flips = due[unflipped[due] >= _CHOP * whole.states]
         choppers[flips] *= -1
         unread[due], unflipped[flips] = 0, 0
         for change in chip.changes():

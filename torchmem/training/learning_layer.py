@@ -26,6 +26,8 @@ from torchmem.programming.learning.settings import StepSettings
 from torchmem.training.bill import LayerTrainingCost
 from torchmem.training.fast_array import FastArray
 
+BY_PRODUCTS = ("outer", "tiki-taka")
+
 
 class LearningLayer:
     """The ledger is opened once the layer's circuit is known.
@@ -33,20 +35,19 @@ class LearningLayer:
     Attributes:
         left: The crossbar as the ledger knows it, or only its checksum; None if it knows none.
         fast: Its second array, under Tiki-Taka.
+        setup: The cells, and the way of pulsing them, that the ledger was opened for.
     """
 
     ledger: Ledger
     fast: FastArray | None = None
+    setup: tuple[object, object] | None = None
 
     def __init__(self, handle: Member, update: str, grows: bool) -> None:
         self.handle, layer = Handle(handle.name, handle.layer), handle.layer
         biased = handle.has_bias or layer.digital_bias is not None
         weight = layer.gain.new_zeros(handle.weight_shape)
-        self.lent = LentParameters(
-            weight,
-            weight.new_zeros(len(weight)) if biased else None,
-            update in ("outer", "tiki-taka"),
-        )
+        bias = weight.new_zeros(len(weight)) if biased else None
+        self.lent = LentParameters(weight, bias, keeps_products=update in BY_PRODUCTS)
         for name, parameter in self.lent.parameters.items():
             parameter.requires_grad_(handle.origin is None or name not in handle.origin.frozen)
         thawed = set(older.thawed if (older := lent_parameters(layer)) else ())
@@ -55,9 +56,8 @@ class LearningLayer:
         self.lent.thawed = list(self._neuron)
         self.headroom = Headroom(self.handle) if grows else None
         self.lent.watch = partial(_watch, self.headroom)
-        self.fast = (
-            FastArray(handle) if update == "tiki-taka" and not handle.hardware.statistics else None
-        )
+        if update == "tiki-taka" and not handle.hardware.statistics:
+            self.fast = FastArray(handle)
         self.left: Crossbar | int | None = None
         self._digital_bias: Tensor | None = None
         self._warned, self._loaded = False, False
@@ -79,23 +79,24 @@ class LearningLayer:
             parameter.requires_grad_()
         self.lent.thawed += [p for p in self._neuron if p in added]
 
-    def open_ledger(self, settings: StepSettings, wiring: Wiring, other_cells: bool) -> None:
-        """For a new layer, or for one whose hardware has changed, perhaps to ``other_cells``."""
-        if other_cells and not self._loaded:  # a state that was just loaded speaks for them
+    def set_up(self, settings: StepSettings, wiring: Wiring, setup: tuple[object, object]) -> None:
+        """Open the ledger, for a new layer or for one whose hardware has changed."""
+        # A state that was just loaded speaks for other cells too.
+        if self.setup is not None and self.setup[0] != setup[0] and not self._loaded:
             self.left, self.fast = None, self.fast and FastArray(self.handle)
         if self.fast is not None:
             self.fast.set_up(wiring)
-        old, layer = vars(self).get("ledger"), self.handle.layer
-        ledger = Ledger(settings, layer.switches, float(layer.gain))
-        if old is not None:
-            ledger.load_state_dict(old.state_dict())
-        self.ledger = ledger
+        self.ledger = Ledger(settings, self.handle.layer, vars(self).get("ledger"))
+        self.setup = setup
 
-    def knows(self, crossbar: Crossbar) -> bool:
-        """Whether nobody else has changed the chip since the ledger last saw it."""
-        return crossbar is self.left or _checksum(crossbar) == _checksum(self.left)
+    def catch_up(self, crossbar: Crossbar, bench: LedgerBench, layer: int) -> None:
+        """Read the layer, if something else has changed it since the ledger last saw it."""
+        self.fetch_digital_bias()
+        if crossbar is not self.left and _checksum(crossbar) != _checksum(self.left):
+            self._survey(bench, layer)
+        self.left = crossbar
 
-    def survey(self, bench: LedgerBench, layer: int) -> None:
+    def _survey(self, bench: LedgerBench, layer: int) -> None:
         """Read every cell. The parameters take the measured weights, and keep unsent steps."""
         if self._loaded:
             _checks.warn(
@@ -107,8 +108,7 @@ class LearningLayer:
         self.collect()
         ledger.switches.copy_(self.handle.layer.switches.reshape(ledger.switches.shape))
         ledger.gain, ledger.immobile, ledger.rewired = float(self.handle.layer.gain), 0, False
-        for marks in (ledger.full, ledger.dead):
-            marks.zero_()
+        ledger.full[:] = ledger.dead[:] = False
         try:
             bench.read(layer, torch.arange(ledger.cells.numel(), device=ledger.cells.device))
             self.hand_back()
@@ -169,6 +169,8 @@ class LearningLayer:
         self.hand_back()
         self.left, ledger.rewired = crossbar, False
         self.lent.noise, self._loaded = None, False
+        if self.headroom is not None:
+            self.headroom.widen()
 
     def warn_of_range(self) -> None:
         if self._warned:
@@ -215,7 +217,7 @@ class LearningLayer:
         self.handle.hardware.restore_noise(state["noise"])
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"left": _checksum(self.left)}
+        return vars(self) | {"left": _checksum(self.left), "setup": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(renamed(state, shadow="lent"))

@@ -17,21 +17,17 @@ from torchmem._former_names import renamed
 from torchmem._tensors import is_finite
 from torchmem.chip.reference import mark_learnt
 from torchmem.errors import CheckpointError
-from torchmem.memristors.base import identity_of
 from torchmem.nn.circuits.gradients import excuse, lend_parameters, lent_parameters
-from torchmem.nn.circuits.wiring import Wiring
 from torchmem.nn.handle import Handle, handles_of
 from torchmem.nn.interop.opaque import opaque
 from torchmem.nn.interop.private import optimizer_hooks
 from torchmem.nn.sequential import circuits_of, members_of
 from torchmem.nn.state.undo import AllOrNothing
-from torchmem.programming.datasheet import Datasheet
-from torchmem.programming.learning.settings import StepSettings
 from torchmem.programming.settings import per_layer
-from torchmem.training import descent
 from torchmem.training.bill import TrainingCost
 from torchmem.training.circuit_step import CircuitStep
-from torchmem.training.learning_layer import LearningLayer, refuse_replicas
+from torchmem.training.descent import rates_of
+from torchmem.training.learning_layer import BY_PRODUCTS, LearningLayer, refuse_replicas
 
 UPDATES = ("mixed", "verified", "outer", "tiki-taka")
 # The share of ε that a sum must reach. At exactly a half, a pulse could call for its reverse.
@@ -91,13 +87,10 @@ class ChipOptimizer(Optimizer):
         self.net, self.update = net, _checks.one_of("update", update, UPDATES)
         self.rounding = _checks.one_of("rounding", rounding, ROUNDINGS)
         if rounding != "down" and update in ("verified", "outer"):
-            raise ValueError(
-                f"update={update!r} turns no sums into blind pulses; leave out rounding"
-            )
-        handles, grow = handles_of(net), _checks.flag("grow", grow)
-        layers = [handle.layer for handle in handles]
+            raise ValueError(f"update={update!r} rounds no sums into pulses; leave out rounding")
+        layers, grow = [handle.layer for handle in handles_of(net)], _checks.flag("grow", grow)
         self._epsilons = dict(zip(layers, per_layer("epsilon", epsilon, len(layers)), strict=True))
-        self._steps_made, self._setups = 0, dict[nn.Module, tuple[object, object]]()
+        self._steps_made = 0
         before = [lent_parameters(layer) for layer in layers]
         with torch.inference_mode(False):
             self._learners = {m.layer: LearningLayer(m, update, grow) for m in members_of(net)}
@@ -120,14 +113,14 @@ class ChipOptimizer(Optimizer):
             raise TypeError(f"optimizer must make a torch optimiser, got {type(inner).__name__}")
         for group in inner.param_groups:
             _check_group(group)
-        if self.update in descent.BY_PRODUCTS:
+        if self.update in BY_PRODUCTS:
             if type(inner) is not torch.optim.SGD:
                 raise ValueError(
                     f"update={self.update!r} is plain SGD, so it needs torch.optim.SGD, got "
                     f"{type(inner).__name__}; for other optimisers use update='mixed'"
                 )
             for learner in self._learners.values():
-                descent.rates_of(learner, inner.param_groups)
+                rates_of(learner, inner.param_groups)
         return inner
 
     def _choose_learners(self) -> None:
@@ -145,8 +138,7 @@ class ChipOptimizer(Optimizer):
                 "params gave no parameter of a crossbar; take them from the network that it is "
                 "called with, as in params=lambda net: net.head.parameters()"
             )
-        taken = (p for learner in self._learners.values() for p in learner.lent.parameters.values())
-        if not any(parameter.requires_grad for parameter in taken):
+        if not any(parameter.requires_grad for parameter in self._lent()):
             _checks.warn(
                 "no crossbar will learn, as their layers were frozen in the digital model; call "
                 "net.requires_grad_() now that the optimiser is made"
@@ -163,6 +155,9 @@ class ChipOptimizer(Optimizer):
 
     def _trained(self) -> list[Tensor]:
         return [p for group in self._stepper.param_groups for p in group["params"]]
+
+    def _lent(self) -> list[Tensor]:
+        return [p for learner in self._learners.values() for p in learner.lent.parameters.values()]
 
     @property
     def cost(self) -> TrainingCost:
@@ -181,7 +176,7 @@ class ChipOptimizer(Optimizer):
             ValueError: If a gradient is NaN or infinite. Nothing has changed then.
         """
         loss, circuits = self._look(closure)
-        by_products = circuits if self.update in descent.BY_PRODUCTS else []
+        by_products = circuits if self.update in BY_PRODUCTS else []
         for circuit in by_products:
             with self._in_full_precision():
                 circuit.plan(self.param_groups)
@@ -208,9 +203,8 @@ class ChipOptimizer(Optimizer):
                 learner.start_over()
             raise
         self._steps_made += 1
-        for circuit in circuits:
-            for learner in circuit.crowded:
-                learner.warn_of_range()
+        for learner in (learner for circuit in circuits for learner in circuit.crowded):
+            learner.warn_of_range()
         return result
 
     def _look(self, closure: Callable[[], Any] | None) -> tuple[Any, list[CircuitStep]]:
@@ -233,48 +227,12 @@ class ChipOptimizer(Optimizer):
 
     def _prepare(self) -> list[CircuitStep]:
         """The circuits that learn, as they are now, with their ledgers up to date."""
-        circuits = []
         with self._in_full_precision():
-            for wiring in circuits_of(self.net):
-                if any(member.layer in self._learners for member in wiring.members):
-                    learners = [self._learner(member) for member in wiring.members]
-                    self._set_up(wiring, learners)
-                    circuits.append(CircuitStep(wiring, learners))
-                    circuits[-1].catch_up()
-        return circuits
-
-    def _learner(self, member: Handle) -> LearningLayer:
-        if (learner := self._learners.get(member.layer)) is None:
-            raise RuntimeError(f"{member.label} is new in its circuit; make a new ChipOptimizer")
-        if lent_parameters(member.layer) is not learner.lent:
-            raise RuntimeError(f"a newer ChipOptimizer has taken over {member.label}; step that")
-        return learner
-
-    def _set_up(self, wiring: Wiring, learners: Sequence[LearningLayer]) -> None:
-        first, setup = wiring.members[0].layer, _setup_of(wiring)
-        if (known := self._setups.get(first)) == setup:
-            return
-        for member in (m for m in wiring.members if m.hardware.statistics is not None):
-            raise ValueError(
-                f"{member.label} is drawn from {member.hardware.statistics!r}, which says nothing "
-                "of what a pulse does, so it cannot learn. Use a device such as presets.oxide(), "
-                "or train with noise_aware and convert"
-            )
-        for member in (m for m in wiring.members if m.hardware.choice is not None):
-            raise ValueError(
-                f"{member.label} has an encoding, whose scales are fitted to fixed weights, so "
-                "ChipOptimizer cannot train it. Convert it with per_layer={name: {'encoding': "
-                "None}} and train that layer with params=, or use noise_aware with the encoding"
-            )
-        datasheet, verified = Datasheet.of(wiring), self.update == "verified"
-        if self.update in descent.BY_PRODUCTS:
-            descent.check_circuit(wiring, self.update, datasheet.whole_pulses)
-        for at, (member, learner) in enumerate(zip(wiring.members, learners, strict=True)):
-            settings = StepSettings.of(datasheet, at, self._epsilons[member.layer], verified)
-            learner.open_ledger(
-                settings, wiring, other_cells=known is not None and known[0] != setup[0]
-            )
-        self._setups[first] = setup
+            return [
+                CircuitStep(wiring, self.update, self._learners, self._epsilons)
+                for wiring in circuits_of(self.net)
+                if any(member.layer in self._learners for member in wiring.members)
+            ]
 
     def _check_finite(self, parameter: Tensor, values: Tensor, what: str) -> None:
         if is_finite(values) or values.isfinite().all():
@@ -286,15 +244,14 @@ class ChipOptimizer(Optimizer):
         raise ValueError(f"{subject} is NaN or infinite, so no pulse was sent")
 
     def _send(self, circuits: Sequence[CircuitStep]) -> None:
-        for learner in self._learners.values():
-            for parameter in learner.lent.parameters.values():
-                self._check_finite(parameter, parameter, "the optimiser's step for {}")
+        for parameter in self._lent():
+            self._check_finite(parameter, parameter, "the optimiser's step for {}")
         with self._in_full_precision():
-            for circuit in circuits:
-                circuit.give(self.update == "verified", ROUNDINGS[self.rounding])
-                circuit.store()
-            for layer in self._epsilons:  # a frozen one too: the others have learnt around it
+            for layer in self._epsilons:  # a frozen one too: the others learn around it
                 mark_learnt(Handle("", layer))
+            for circuit in circuits:
+                circuit.give(ROUNDINGS[self.rounding])
+                circuit.store()
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         self._stepper.zero_grad(set_to_none)
@@ -367,7 +324,7 @@ class ChipOptimizer(Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         kept = ("net", "update", "rounding", "_epsilons", "_steps_made", "_learners", "_stepper")
-        return {name: getattr(self, name) for name in kept} | {"_setups": {}}
+        return {name: getattr(self, name) for name in kept}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(renamed(state, _pupils="_learners"))
@@ -402,15 +359,6 @@ def _check_group(group: dict[str, Any]) -> None:
                 "would never learn. A crossbar's .weight and .bias only show what the chip holds; "
                 "take layer.parameters(), or layer.named_parameters()"
             )
-
-
-def _setup_of(wiring: Wiring) -> tuple[object, object]:
-    """What the circuit's cells are, and how they are read and pulsed."""
-    layers = [
-        (m.layer, identity_of(m.layer.memristor), m.layer.gain.dtype, m.layer.gain.device, m.flaws)
-        for m in wiring.members
-    ]
-    return layers, (wiring.settings, wiring.members[0].hardware.instrument)
 
 
 def _take_back(layer: weakref.ref[Any], lent: weakref.ref[Any]) -> None:

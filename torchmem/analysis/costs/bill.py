@@ -38,24 +38,30 @@ def _total(parts: Iterable[Part]) -> Part:
     return Part(*map(math.fsum, zip(*parts, strict=True)))
 
 
+class _OfParts:
+    parts: dict[str, Part]
+
+    @property
+    def total_energy(self) -> float:
+        """Of all parts, the digital products included."""
+        return _total(self.parts.values()).energy
+
+    @property
+    def area(self) -> float:
+        """In mm²."""
+        return _total(self.parts.values()).area
+
+
 @dataclass(frozen=True)
-class LayerBill(LayerCost):
+class LayerBill(_OfParts, LayerCost):
     """A circuit's signals take their time once, which stands in the ``parts`` of its last layer."""
 
     counts: Counts
     parts: dict[str, Part]
 
-    @property
-    def total_energy(self) -> float:
-        return _total(self.parts.values()).energy
-
-    @property
-    def area(self) -> float:
-        return _total(self.parts.values()).area
-
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class Bill(Cost):
+class Bill(_OfParts, Cost):
     """A ``Cost`` for the whole chip. Its ``latency`` includes conversions and digital products.
 
     Attributes:
@@ -75,16 +81,6 @@ class Bill(Cost):
     write_time: float
     technology: Technology
     assumptions: tuple[str, ...]
-
-    @property
-    def total_energy(self) -> float:
-        """Of all parts, the digital products included."""
-        return _total(self.parts.values()).energy
-
-    @property
-    def area(self) -> float:
-        """In mm²."""
-        return _total(self.parts.values()).area
 
     @property
     def power(self) -> float:

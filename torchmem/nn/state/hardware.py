@@ -140,9 +140,7 @@ class Hardware:
         return replace(periphery, noise=self.noise("inference")) if noisy else periphery
 
     def to_dict(self) -> dict[str, Any]:
-        values = asdict(replace(self, _streams={}))
-        del values["_streams"]
-        return values
+        return {k: v for k, v in asdict(replace(self, _streams={})).items() if k != "_streams"}
 
     @classmethod
     def from_dict(cls, values: dict[str, Any], differential: bool) -> Hardware:
@@ -187,11 +185,9 @@ def cells_of(
 def _defects(law: Memristor, variation: Tensor | None, stuck: Tensor | None) -> Defects | None:
     """A stuck memristor is fixed at an end of its own range, which variation scales too."""
     if stuck is None:
-        return (
-            None
-            if variation is None
-            else Defects(variation, variation.new_zeros(()).expand_as(variation))
-        )
+        if variation is None:
+            return None
+        return Defects(variation, uniform(0.0, variation, variation.dtype))
     low, high = law.reachable
     scale = torch.ones_like(stuck, dtype=torch.float64) if variation is None else variation.double()
     fixed = (scale * high).where(stuck > 0, scale * low)

@@ -41,7 +41,7 @@ class LedgerBench(SaturatedBench):
 
         self._visit(layer, cells, read_batch, disjoint=False)
         ledger.reads += repeats * len(cells)
-        self._enter_reads(ledger, cells, measured, keep_unsent=True)
+        ledger.enter_reads(cells, measured, keep_unsent=True)
 
     def nudge(self, layer: int, cells: Tensor, before: Tensor, moves: Tensor) -> None:
         """One pulse for each cell, sized for the nominal device. ``moves`` count as sent."""
@@ -74,7 +74,7 @@ class LedgerBench(SaturatedBench):
             return record.seconds
 
         self._visit(layer, cells, write_batch, disjoint=True)
-        self._enter_reads(ledger, cells, measured, keep_unsent=False)
+        ledger.enter_reads(cells, measured, keep_unsent=False)
         return missed
 
     def send(self, paths: Paths, sign: float | Tensor, voltages: Tensor, widths: Tensor) -> None:
@@ -98,11 +98,8 @@ class LedgerBench(SaturatedBench):
             return
         ledger, before = self.ledgers[layer], self.energy
         schedule = schedule_of(self.datasheet, layer, cells)
-        if layer == 0:  # its paths share nothing and keep their order, so slices will do
-            (paths,), (rounds,) = schedule.groups, schedule.rounds
-            parts = [slice(start, start + BATCH) for start in range(0, count, BATCH)]
-            found = [work(paths[part], part) for part in parts] if count > BATCH else None
-            seconds = torch.cat(found) if found else work(paths, _ALL)
+        if layer == 0 and count <= BATCH:  # one batch, in the order of ``cells``
+            rounds, seconds = schedule.rounds[0], work(schedule.groups[0], _ALL)
         else:
             schedule, columns = schedule.routed(self.routed), ledger.settings.spec.columns
             batches = schedule.disjoint_batches(self.datasheet)
@@ -115,11 +112,3 @@ class LedgerBench(SaturatedBench):
         slowest = seconds.new_zeros(int(rounds.max()) + 1)
         ledger.chip_time += float(slowest.scatter_reduce_(0, rounds, seconds, "amax").sum())
         ledger.energy += self.energy - before
-
-    def _enter_reads(
-        self, ledger: Ledger, cells: Tensor, measured: Tensor, keep_unsent: bool
-    ) -> None:
-        ledger.blind.put_(cells, torch.zeros_like(measured))
-        if not self.datasheet.kind.holds:
-            ledger.slopes.put_(cells, ledger.settings.slopes(measured))
-        ledger.believe(cells, measured, keep_unsent)

@@ -19,7 +19,6 @@ from torchmem._tensors import indices, picked
 from torchmem.chip.paths import Paths
 from torchmem.programming.learning.bench import LedgerBench
 from torchmem.programming.learning.outer import Descent
-from torchmem.programming.verify.whole_pulses import WholePulseSettings
 
 _AT_ONCE = 1 << 21  # random numbers, or coincidences
 
@@ -97,9 +96,8 @@ def coincide(
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Send ``outer``, in pulses, to a circuit of one layer. Yields the cells and signs of each."""
     (ledger,), before = bench.ledgers, bench.energy
-    settings = ledger.settings.verify
-    assert isinstance(settings, WholePulseSettings)
-    width = settings.spec.columns
+    settings, width = ledger.settings.whole, ledger.settings.spec.columns
+    assert settings is not None
     for rows, columns in pulse_trains(outer, 2 * settings.states, noise):
         ledger.chip_time += 2 * len(rows) * max(settings.falling.width, settings.rising.width)
         for pairs, signs in in_rounds(rows, columns):
@@ -116,8 +114,8 @@ def coincide(
 def descend(bench: LedgerBench, descent: Descent, noise: torch.Generator) -> Tensor:
     """Plain SGD. Nothing is read, so the cells are taken for nominal. Returns the pulsed pairs."""
     (ledger,) = bench.ledgers
-    settings, spec = ledger.settings.verify, ledger.settings.spec
-    assert isinstance(settings, WholePulseSettings)
+    settings, spec = ledger.settings.whole, ledger.settings.spec
+    assert settings is not None
     per_error = descent.rate / (spec.sides * ledger.quantum)
     pulsed = torch.zeros_like(ledger.full)
     for outer in outers_of(descent, spec.columns > spec.inputs):

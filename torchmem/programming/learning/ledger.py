@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmem._former_names import renamed
+from torchmem.nn.layer import CrossbarLayer
 from torchmem.programming.learning.settings import StepSettings
 
 READ_AFTER = 8
@@ -33,9 +34,9 @@ class Ledger:
         rewired: Whether the layer has yet to be told of new switches or a new gain.
     """
 
-    def __init__(self, settings: StepSettings, switches: Tensor, gain: float) -> None:
-        spec = settings.spec
-        self.settings, self.gain = settings, gain
+    def __init__(self, settings: StepSettings, layer: CrossbarLayer, old: Ledger | None) -> None:
+        spec, switches = settings.spec, layer.switches
+        self.settings, self.gain = settings, float(layer.gain)
         self.switches = switches.bool().reshape(spec.sides, -1).clone()
         self.cells = torch.zeros_like(self.switches, dtype=torch.float64)
         self.blind, self.slopes = torch.zeros_like(self.cells), torch.zeros_like(self.cells)
@@ -47,6 +48,8 @@ class Ledger:
         self.polarity = self.cells.new_tensor([[1.0], [-1.0]][: spec.sides])
         self._starts = torch.arange(spec.sides, device=switches.device)[:, None] * len(self.held)
         self.rewired = False
+        if old is not None:
+            self.load_state_dict(old.state_dict())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(renamed(state, scale="settings"))
@@ -73,6 +76,12 @@ class Ledger:
         """The cells to read when one has to be: those that are halfway to it, or more."""
         return _at_least(self.blind.view(-1), READ_AFTER / 2)
 
+    def enter_reads(self, cells: Tensor, measured: Tensor, keep_unsent: bool) -> None:
+        self.blind.put_(cells, torch.zeros_like(measured))
+        if not self.settings.verify.datasheet.kind.holds:
+            self.slopes.put_(cells, self.settings.slopes(measured))
+        self.believe(cells, measured, keep_unsent)
+
     def believe(self, cells: Tensor, memductances: Tensor, keep_unsent: bool) -> None:
         """With ``keep_unsent``, the wanted weights follow. If not, the change counts as sent."""
         self.cells.put_(cells, memductances)
@@ -81,18 +90,17 @@ class Ledger:
     def reckon(self, pairs: Tensor | None, keep_unsent: bool) -> None:
         """Bring ``held`` up to date, for all pairs if None. A pair may be named twice."""
         if pairs is None:
-            held = self._weights(self.cells * self.switches)
+            sides = self.cells * self.switches
+        else:
+            sides = self.cells.take(cells := self.cells_of(pairs)).mul_(self.switches.take(cells))
+        held = (torch.sub(*sides) if len(sides) > 1 else sides[0]).mul_(self.gain).to(self.held)
+        if pairs is None:
             self.wanted = self.wanted.sub_(self.held).add_(held) if keep_unsent else self.wanted
             self.held = held
             return
-        cells = self.cells_of(pairs)
-        held = self._weights(self.cells.take(cells).mul_(self.switches.take(cells)))
         if keep_unsent:
             self.wanted.put_(pairs, self.unsent(pairs).add_(held))
         self.held.put_(pairs, held)
-
-    def _weights(self, sides: Tensor) -> Tensor:
-        return (torch.sub(*sides) if len(sides) > 1 else sides[0]).mul_(self.gain).to(self.held)
 
     def state_dict(self) -> dict[str, Any]:
         tensors = {name: getattr(self, name).clone() for name in _TENSORS}

@@ -32,7 +32,7 @@ def send_blindly(bench: LedgerBench, layer: int, pairs: Tensor, share: float) ->
             free &= moves * signs > settings.epsilon / 4
             pairs = pairs[free.any(0)]
         if cells.shape[0] > 1:
-            plus = _turn_of_plus(ledger, cells, before, signs[0] > 0, roomy)
+            plus = _turn_of_plus(ledger, cells, None if roomy else before, signs[0] > 0)
             free = torch.stack([plus, ~plus]) if roomy else _one_of(free, plus)
         chosen = indices(free.view(-1))
         bench.nudge(layer, cells.take(chosen), before.take(chosen), moves.take(chosen))
@@ -41,9 +41,7 @@ def send_blindly(bench: LedgerBench, layer: int, pairs: Tensor, share: float) ->
     return False
 
 
-def _turn_of_plus(
-    ledger: Ledger, cells: Tensor, before: Tensor, rising: Tensor, central: bool
-) -> Tensor:
+def _turn_of_plus(ledger: Ledger, cells: Tensor, before: Tensor | None, rising: Tensor) -> Tensor:
     """The two cells take turns, such that a step back undoes the last step on the same cell.
 
     In a pair that has drifted to one end, the cell that would go further out gives up half of its
@@ -52,7 +50,7 @@ def _turn_of_plus(
     """
     count, (low, high) = ledger.pulses.take(cells).sum(0), ledger.settings.working
     turn = (count & 1).bool() ^ rising
-    if central:
+    if before is None:  # all are in their working range
         return turn
     above, below = before.amin(0) > high, before.amax(0) < low
     return torch.where((above | below) & (count & 2).bool(), rising ^ above, turn)
