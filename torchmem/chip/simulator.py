@@ -318,8 +318,8 @@ def store_moved(chip: SimulatedChip) -> list[Crossbar]:
             crossbar = handle.crossbar()
         else:
             if array.moved and len(cells := torch.cat(array.moved)):
-                crossbar = handle.store_cells(crossbar, cells, array.flux.take(cells))
-                array.flux.put_(cells, crossbar.flux.take(cells).double())  # as it was rounded
+                crossbar = handle.store_cells(crossbar, cells, picked(array.flux, cells))
+                array.flux.put_(cells, picked(crossbar.flux, cells).double())  # as it was rounded
             if array.pulsed is not None:
                 _store(array.layer, None, array.pulsed)
             if not array.flux.is_inference():

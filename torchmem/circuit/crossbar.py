@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchmem._tensors import largest
+from torchmem._tensors import largest, picked
 from torchmem.circuit import pairs
 from torchmem.circuit.readout import Matrix, Tile
 from torchmem.circuit.tiles import Tiling
@@ -113,7 +113,7 @@ class Crossbar:
         law = self.memristor.memductance
         if self.defects is None:
             return law
-        defects = self.defects.select(lambda values: values.take(cells))
+        defects = self.defects.select(lambda values: picked(values, cells))
         return lambda flux: defects(law(flux))
 
     def with_bias_signal(self, signals: Tensor, value: float = 1.0) -> Tensor:
@@ -230,8 +230,8 @@ class Crossbar:
         size = self.outputs * flux.shape[1]
         places = cells % size
         both = pairs.cells_of(places, size, self.sides)
-        conducting = self.memductance_of(both)(flux.take(both).double())
-        values = self.row_difference(conducting * self.switches.take(both), 0)[0]
+        conducting = self.memductance_of(both)(picked(flux, both).double())
+        values = self.row_difference(conducting * picked(self.switches, both), 0)[0]
         # This snapshot is outdated, so it hands on the matrix that its weights were copied from.
         if (matrix := self._derived.pop("matrix", None)) is None:
             weight, bias = known

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TypeGuard
+
 import torch
 from numpy.polynomial.legendre import leggauss
 from torch import Tensor
@@ -10,13 +12,17 @@ from torchmem.memristors.base import Memristor, derived, surveyed_fluxes
 from torchmem.memristors.hp import HPMemristor
 
 
+def has_closed_form(law: Memristor) -> TypeGuard[HPMemristor]:
+    return isinstance(law, HPMemristor) and law._is_hp
+
+
 def charge(law: Memristor, flux: Tensor) -> Tensor:
     """g(φ) in float64, up to a constant.
 
     Without a closed form, it is a cubic in each cell of the survey's grid, with the right values
     and slopes at both ends.
     """
-    if isinstance(law, HPMemristor) and law._is_hp:
+    if has_closed_form(law):
         return law._charge(flux)
     knots, table = derived(law, ("charge", flux.device), lambda: _table(law, flux.device))
     cells = torch.searchsorted(knots, flux.contiguous()).flatten()

@@ -75,7 +75,7 @@ class HPMemristor(Memristor):
         """−2M/(2kΔR), and straight on beyond the ends."""
         squared = flux.mul(-self._rate).add_(self._initial**2)
         inside = squared.clamp(self.r_on**2, self.r_off**2)
-        return squared.add_(inside).div_(inside.sqrt_()).div_(-self._rate)
+        return squared.add_(inside).mul_(inside.rsqrt_()).mul_(-1 / self._rate)
 
     @property
     def lipschitz(self) -> float:

@@ -19,9 +19,11 @@ from torchmem._tensors import indices
 from torchmem.dynamics.pulses.path import PathCells, flow
 from torchmem.dynamics.quadrature import clenshaw_curtis
 from torchmem.errors import SolverError
+from torchmem.memristors.charge import has_closed_form
 
 ENERGY_TOLERANCE = 1e-4  # relative
 _SLIGHT = 1e-3  # flux scales
+_ROUNDING = 1e-8  # flux scales, below which a difference of two charges has too few digits
 _BLOCK = 1 << 14  # paths at once: with all their moments, they should stay in the cache
 _MOST_CUTS, _MOST_PIECES, _MOST_PANELS = 16, 12, 1 << 22
 
@@ -77,8 +79,10 @@ def advance(
 
 def _on_the_source(link: PathCells, source: Tensor, moved: Tensor) -> tuple[list[Tensor], float]:
     """A memristor that gets all of the source's voltage takes that times its charge."""
-    if (due := moved.abs() > _SLIGHT * link.flux_scale).all():
+    strokes, least = moved.abs(), _ROUNDING if has_closed_form(link.law) else _SLIGHT
+    if not len(moved) or float(strokes.min()) > least * link.flux_scale:
         return [moved], float(source.dot(link.charge(moved)))
+    due = strokes > _SLIGHT * link.flux_scale
     start = link.memductance
     change = (link.moved_by(moved).memductance - start).div_(2)
     charges = (start + change).mul_(moved)  # the trapezoidal rule

@@ -54,7 +54,7 @@ class LedgerBench(SaturatedBench):
             return pulses[-1]
 
         self._visit(layer, cells, pulse_batch, disjoint=True)
-        ledger.blind.put_(cells, torch.ones_like(moves), accumulate=True)
+        ledger.blind.view(-1).scatter_add_(0, cells, torch.ones_like(moves))
         ledger.believe(cells, before.addcmul_(moves, shares), keep_unsent=False)
         if shares.sub_(1).count_nonzero():
             pairs = cells % len(ledger.held)
@@ -84,10 +84,10 @@ class LedgerBench(SaturatedBench):
             ledger = self.ledgers[layer]
             cells = paths.cells(layer, ledger.settings.spec.columns)
             if layer == paths.layers[-1]:
-                ledger.pulses.put_(cells, torch.ones_like(cells), accumulate=True)
+                ledger.pulses.view(-1).scatter_add_(0, cells, torch.ones_like(cells))
             elif not self.datasheet.kind.holds:
                 moves = sign * self._feeding[layer] * widths * picked(ledger.slopes, cells)
-                ledger.blind.put_(cells, moves.abs() / ledger.settings.epsilon, accumulate=True)
+                ledger.blind.view(-1).scatter_add_(0, cells, moves.abs() / ledger.settings.epsilon)
                 ledger.believe(cells, picked(ledger.cells, cells) + moves, keep_unsent=False)
 
     def _visit(

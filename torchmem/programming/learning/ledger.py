@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmem._former_names import renamed
+from torchmem._tensors import picked
 from torchmem.nn.layer import CrossbarLayer
 from torchmem.programming.learning.settings import StepSettings
 
@@ -64,13 +65,13 @@ class Ledger:
         return pairs + self._starts
 
     def unsent(self, pairs: Tensor) -> Tensor:
-        return self.wanted.take(pairs).sub_(self.held.take(pairs))
+        return picked(self.wanted, pairs).sub_(picked(self.held, pairs))
 
     def due(self, pairs: Tensor | None = None, share: float = 1.0) -> Tensor:
         """Those of ``pairs``, or of all, whose unsent steps are this share of a quantum."""
         unsent = self.wanted - self.held if pairs is None else self.unsent(pairs)
         places = _at_least(unsent.abs_(), share * self.quantum)
-        return pairs.take(places) if pairs is not None and places.numel() else places
+        return picked(pairs, places) if pairs is not None and places.numel() else places
 
     def far_gone(self) -> Tensor:
         """The cells to read when one has to be: those that are halfway to it, or more."""
@@ -92,7 +93,8 @@ class Ledger:
         if pairs is None:
             sides = self.cells * self.switches
         else:
-            sides = self.cells.take(cells := self.cells_of(pairs)).mul_(self.switches.take(cells))
+            cells = self.cells_of(pairs)
+            sides = picked(self.cells, cells).mul_(picked(self.switches, cells))
         held = (torch.sub(*sides) if len(sides) > 1 else sides[0]).mul_(self.gain).to(self.held)
         if pairs is None:
             self.wanted = self.wanted.sub_(self.held).add_(held) if keep_unsent else self.wanted

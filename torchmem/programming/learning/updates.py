@@ -21,11 +21,15 @@ def send_blindly(bench: LedgerBench, layer: int, pairs: Tensor, share: float) ->
         low, high = low - settings.epsilon / 2, high + settings.epsilon / 2
     for _ in range(2 + 2 * int((high - low) / settings.epsilon)):  # enough to cross the range
         cells = ledger.cells_of(pairs)
-        if float(ledger.blind.take(cells).max()) >= READ_AFTER:
+        if float(picked(ledger.blind, cells).max()) >= READ_AFTER:
             bench.read(layer, ledger.far_gone())
-        before, signs = ledger.cells.take(cells), ledger.unsent(pairs).sign_() * ledger.polarity
+        before, signs = picked(ledger.cells, cells), ledger.unsent(pairs).sign_() * ledger.polarity
         goals = settings.snapped(before.add(signs, alpha=settings.epsilon))
-        free, moves, (least, most) = ledger.switches.take(cells), goals - before, before.aminmax()
+        free, moves, (least, most) = (
+            picked(ledger.switches, cells),
+            goals - before,
+            before.aminmax(),
+        )
         roomy = roomy and settings.central[0] < float(least) <= float(most) < settings.central[1]
         if not (roomy := roomy and bool(free.all())):
             free &= torch.where(signs > 0, goals <= high, goals >= low)
@@ -35,7 +39,7 @@ def send_blindly(bench: LedgerBench, layer: int, pairs: Tensor, share: float) ->
             plus = _turn_of_plus(ledger, cells, None if roomy else before, signs[0] > 0)
             free = torch.stack([plus, ~plus]) if roomy else _one_of(free, plus)
         chosen = indices(free.view(-1))
-        bench.nudge(layer, cells.take(chosen), before.take(chosen), moves.take(chosen))
+        bench.nudge(layer, picked(cells, chosen), picked(before, chosen), picked(moves, chosen))
         if not (pairs := ledger.due(pairs, share)).numel():
             return roomy
     return False
@@ -48,7 +52,7 @@ def _turn_of_plus(ledger: Ledger, cells: Tensor, before: Tensor | None, rising: 
     turns, so the pair finds its way back as it learns. Giving up all would keep a sound cell from
     following its stuck partner to that end, where the two cancel.
     """
-    count, (low, high) = ledger.pulses.take(cells).sum(0), ledger.settings.working
+    count, (low, high) = picked(ledger.pulses, cells).sum(0), ledger.settings.working
     turn = (count & 1).bool() ^ rising
     if before is None:  # all are in their working range
         return turn
@@ -107,7 +111,7 @@ def switch_on(bench: LedgerBench, layer: int, pairs: Tensor) -> Tensor:
     Returns the others. A pair whose faults make it worse than none is switched off for good.
     """
     ledger = bench.ledgers[layer]
-    if (on := ledger.switches.take(ledger.cells_of(pairs)).any(0)).all():
+    if (on := picked(ledger.switches, ledger.cells_of(pairs)).any(0)).all():
         return pairs
     off = pairs[~on]
     ledger.wanted[off] *= ~ledger.dead[off]
