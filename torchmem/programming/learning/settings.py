@@ -83,14 +83,12 @@ class StepSettings:
         """The memductances beyond which no cell is sent."""
         return self.working if self.spec.flaws.levels else self.verify.usable
 
-    @cached_property
-    def central(self) -> tuple[float, float]:
-        """From where no step takes a cell out of its working range, or near an end."""
-        (low, high), (floor, ceiling) = self.working, self.ends
-        if self.spec.flaws.levels or self.whole:  # whose steps differ in size
-            return high, low
-        step = self.epsilon
-        return max(low, floor + step) + step, min(high, ceiling - step) - step
+    def is_central(self, memductances: Tensor) -> bool:
+        """Whether no step of ε would take any of these out of the working range, or near an end."""
+        (low, high), (floor, ceiling), step = self.working, self.ends, self.epsilon
+        least, most = map(float, memductances.aminmax())
+        inside = max(low, floor + step) < least - step and most + step < min(high, ceiling - step)
+        return inside and not (self.spec.flaws.levels or self.whole)  # whose steps differ in size
 
     def snapped(self, memductances: Tensor) -> Tensor:
         levels = self.spec.flaws.levels

@@ -25,21 +25,16 @@ def send_blindly(bench: LedgerBench, layer: int, pairs: Tensor, share: float) ->
             bench.read(layer, ledger.far_gone())
         before, signs = picked(ledger.cells, cells), ledger.unsent(pairs).sign_() * ledger.polarity
         goals = settings.snapped(before.add(signs, alpha=settings.epsilon))
-        free, moves, (least, most) = (
-            picked(ledger.switches, cells),
-            goals - before,
-            before.aminmax(),
-        )
-        roomy = roomy and settings.central[0] < float(least) <= float(most) < settings.central[1]
-        if not (roomy := roomy and bool(free.all())):
+        free, moves = picked(ledger.switches, cells), goals - before
+        if not (roomy := roomy and settings.is_central(before)):
             free &= torch.where(signs > 0, goals <= high, goals >= low)
             free &= moves * signs > settings.epsilon / 4
-            pairs = pairs[free.any(0)]
+            pairs = picked(pairs, indices(free[0] | free[-1]))
         if cells.shape[0] > 1:
             plus = _turn_of_plus(ledger, cells, None if roomy else before, signs[0] > 0)
-            free = torch.stack([plus, ~plus]) if roomy else _one_of(free, plus)
+            free = _one_of(free, plus)
         chosen = indices(free.view(-1))
-        bench.nudge(layer, picked(cells, chosen), picked(before, chosen), picked(moves, chosen))
+        bench.nudge(layer, *(picked(values, chosen) for values in (cells, before, moves)))
         if not (pairs := ledger.due(pairs, share)).numel():
             return roomy
     return False
@@ -52,11 +47,11 @@ def _turn_of_plus(ledger: Ledger, cells: Tensor, before: Tensor | None, rising: 
     turns, so the pair finds its way back as it learns. Giving up all would keep a sound cell from
     following its stuck partner to that end, where the two cancel.
     """
-    count, (low, high) = picked(ledger.pulses, cells).sum(0), ledger.settings.working
+    count, (low, high) = torch.add(*picked(ledger.pulses, cells)), ledger.settings.working
     turn = (count & 1).bool() ^ rising
     if before is None:  # all are in their working range
         return turn
-    above, below = before.amin(0) > high, before.amax(0) < low
+    above, below = torch.minimum(*before) > high, torch.maximum(*before) < low
     return torch.where((above | below) & (count & 2).bool(), rising ^ above, turn)
 
 
@@ -111,7 +106,7 @@ def switch_on(bench: LedgerBench, layer: int, pairs: Tensor) -> Tensor:
     Returns the others. A pair whose faults make it worse than none is switched off for good.
     """
     ledger = bench.ledgers[layer]
-    if (on := picked(ledger.switches, ledger.cells_of(pairs)).any(0)).all():
+    if picked(ledger.held, pairs).all() or (on := ledger.switches[:, pairs].any(0)).all():
         return pairs
     off = pairs[~on]
     ledger.wanted[off] *= ~ledger.dead[off]
