@@ -122,10 +122,9 @@ def test_retuning_towards_another_model_warns():
         tm.retune(net, network()[0], x)
 
 
-@pytest.mark.parametrize("encoding", [None, "auto"])
-def test_calibration_on_zeros_warns(encoding):
+def test_calibration_on_zeros_warns():
     with pytest.warns(tm.AccuracyWarning, match="only zeros"):
-        chip(nn.Linear(8, 4), torch.zeros(3, 8), encoding)
+        chip(nn.Linear(8, 4), torch.zeros(3, 8))
 
 
 def test_retuning_refuses_by_name_and_changes_nothing():

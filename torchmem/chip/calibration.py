@@ -174,9 +174,10 @@ def assume_ranges(handle: Handle) -> None:
 
 
 def _warn_of_silence(reached: list[Handle], seen: dict[nn.Module, _Seen]) -> None:
+    """For encoded layers, where centring or padding can silence inputs that are not zero."""
     for handle in reached:
         converts = handle.flaws.dac_bits or handle.flaws.adc_bits
-        if converts and not seen[handle.layer].input.result():
+        if converts and handle.hardware.choice and not seen[handle.layer].input.result():
             _checks.warn(
                 f"the crossbar of {handle.label} got only zeros in calibration, so its converters' "
                 "ranges are guesses; calibrate on several inputs like those that it will get",
