@@ -66,6 +66,7 @@ class CircuitStep:
             growth.drop_excess(ledger, ledger.due())
             learner.hand_back()
 
+    @torch.inference_mode()  # which makes each of its many small operations cheaper
     def give(self, share: float) -> None:
         """The last layer comes first, as in Algorithm 4, since a pulse moves all on its path."""
         for learner in self.learners:

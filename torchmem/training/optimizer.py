@@ -251,6 +251,7 @@ class ChipOptimizer(Optimizer):
                 mark_learnt(Handle("", layer))
             for circuit in circuits:
                 circuit.give(ROUNDINGS[self.rounding])
+            for circuit in circuits:  # apart, as copying a large layer empties the caches
                 circuit.store()
 
     def zero_grad(self, set_to_none: bool = True) -> None:

@@ -97,8 +97,9 @@ class Ledger:
             sides = picked(self.cells, cells).mul_(picked(self.switches, cells))
         held = (torch.sub(*sides) if len(sides) > 1 else sides[0]).mul_(self.gain).to(self.held)
         if pairs is None:
-            self.wanted = self.wanted.sub_(self.held).add_(held) if keep_unsent else self.wanted
-            self.held = held
+            if keep_unsent:
+                self.wanted.sub_(self.held).add_(held)
+            self.held.copy_(held)
             return
         if keep_unsent:
             self.wanted.put_(pairs, self.unsent(pairs).add_(held))
