@@ -46,6 +46,14 @@ def test_it_is_exact_without_converters_and_to_digital_follows(groups):
     assert relative_error(tm.to_digital(net)(x), net(x)) < 1e-4
 
 
+def test_the_summary_counts_two_operations_for_each_input_and_output():
+    model, x = filters()
+    x = x + 5 * torch.randn(4, 1, 1)  # so that both chips centre each input
+    nets = (chip(model, x, tm.Encoding(equalise=0.5, centre=centre)) for centre in ("auto", True))
+    ours, without = (tm.summary(net).crossbars[0].digital_operations for net in nets)
+    assert ours - without == 2 * 36 + 2 * 16
+
+
 def test_checkpoints_load_into_chips_that_chose_otherwise():
     model, x = filters()
     nets = chip(model, x), chip(model, torch.randn_like(x))
