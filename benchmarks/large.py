@@ -3,6 +3,7 @@
 import importlib.util
 from itertools import pairwise
 
+import numpy as np
 import torch
 import transformers
 from torch import nn
@@ -83,9 +84,9 @@ def _of_size(layers: int) -> tuple[float, float]:
 
 
 def sizes(_: Cases) -> None:
-    """The fastest of three fresh processes for each size, in turns."""
-    runs = [{n: in_fresh_process(_of_size, n) for n in (1, 10, 100)} for _ in range(3)]
-    found = {layers: min(run[layers] for run in runs) for layers in runs[0]}
+    """The median of five fresh processes for each size, in turns."""
+    runs = [{n: in_fresh_process(_of_size, n) for n in (1, 10, 100)} for _ in range(5)]
+    found = {n: np.median([run[n] for run in runs], axis=0) for n in runs[0]}
     for (few, small), (many, large) in pairwise(found.items()):
         name = f"pcm(), converted and run, from {few} to {many} million weights"
         row(name, f"{large[0]:.3g} s", f"{large[0] / small[0]:.1f}× the time", "≤ 10")

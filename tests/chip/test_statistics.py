@@ -215,3 +215,11 @@ def test_fits_of_one_name_are_told_apart_by_any_of_their_numbers():
     changes |= {"drift_start": 1, "read_time": 1e-6, "longest": 10, "name": "statistics"}
     fits = [tm.Statistics(conductances=[0, 1e-5], **{key: changes[key]}) for key in changes]
     assert len(set(map(repr, fits))) == len(changes)
+
+
+@pytest.mark.parametrize("inputs", [32, 33, 39, 40, 75])
+def test_a_seed_keeps_its_cells_however_they_fall_into_blocks(inputs, monkeypatch):
+    linear = nn.Linear(inputs, 1)
+    whole = tm.age(linear.to_memristive(**tm.presets.pcm(), seed=0), DAY)
+    monkeypatch.setattr("torchmem.chip.drawing._BLOCK", 32)
+    assert tm.age(linear.to_memristive(**tm.presets.pcm(), seed=0), DAY).flux.equal(whole.flux)

@@ -6,8 +6,7 @@ ageing are the same as one, and a checkpoint needs nothing more.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import torch
 from torch import Tensor
@@ -27,20 +26,21 @@ def _draw(handle: Handle, targets: Tensor, writes: int, age: float) -> None:
     assert hardware.statistics is not None
 
     @cache
-    def numbers(purpose: str) -> Tensor:
+    def generator(purpose: str) -> torch.Generator:
         stream = Noise(hardware.seed, hardware.number, f"statistics {writes}: {purpose}")
-        blank = torch.empty(targets.numel(), dtype=torch.float32, device="cpu")
-        return blank.normal_(generator=stream.generator(blank.device)).to(targets.device)
+        return stream.generator(torch.device("cpu"))
 
-    def numbers_of(part: slice) -> Callable[[str], Tensor]:
-        return lambda purpose: numbers(purpose)[part].double()
+    def numbers(like: Tensor, purpose: str) -> Tensor:
+        blank = torch.empty(len(like), dtype=torch.float32, device="cpu")
+        return blank.normal_(generator=generator(purpose)).to(like)
 
-    aims, flux = targets.flatten(), layer.flux.new_empty(targets.numel())
-    for start in range(0, len(aims), _BLOCK):
-        part = slice(start, start + _BLOCK)
-        own = aims[part].to(flux.dtype).double()
-        found = drawn(hardware.statistics, own, age, numbers_of(part))
-        flux[part] = flux_at(layer.memristor, found)
+    # torch draws normal numbers in sixteens, so a short last block would get others than it had.
+    starts = list(range(_BLOCK, targets.numel() - 15, _BLOCK))
+    flux, blocks = layer.flux.new_empty(targets.numel()), targets.flatten().tensor_split(starts)
+    for aims, part in zip(blocks, flux.tensor_split(starts), strict=True):
+        own = aims.to(flux.dtype).double()
+        found = drawn(hardware.statistics, own, age, partial(numbers, own))
+        part.copy_(flux_at(layer.memristor, found))
     handle.store(flux.view(targets.shape))
     layer.age = uniform(age, targets, torch.float64)
 

@@ -310,12 +310,12 @@ class Crossbar:
 
     def derive(self, key: Hashable, build: Callable[[], T]) -> T:
         """``build()``, remembered under ``key`` for as long as this snapshot lives."""
-        value = self._derived.pop(key, None)
-        if value is None:
-            # A tensor made in inference mode could not take part in autograd later on.
-            with torch.inference_mode(False), torch.no_grad():
-                value = build()
-        self._derived[key] = value
+        if (value := self._derived.get(key)) is not None:
+            self._derived.move_to_end(key)
+            return value
+        # A tensor made in inference mode could not take part in autograd later on.
+        with torch.inference_mode(False), torch.no_grad():
+            value = self._derived[key] = build()
         if len(self._derived) > _REMEMBERED:
             self._derived.popitem(last=False)
         return value

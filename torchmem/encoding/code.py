@@ -153,11 +153,11 @@ class Code:
         """For ``x`` of (samples, inputs)."""
         factors, means = self.factors[group].to(x.dtype), self.means[group].to(x.dtype)
         terms = self.of_group(self.last_terms, group).to(x.dtype)
-        signal = x - means if self.choice.centre else x.clone()
+        signal = x - means if self.choice.centre else x
         if self.sums is not None:
-            signal -= (own := signal.mean(1, keepdim=True))
+            signal = signal - (own := signal.mean(1, keepdim=True))
             terms = terms.addcmul(own, self.of_group(self.sums * self.tuning[0], group).to(x.dtype))
-        signal *= factors
+        signal = x * factors if signal is x else signal.mul_(factors)
         if self.choice.encoding.ranging == "static":
             return Signals(signal, signal.new_ones(len(signal), 1), terms)
         peaks = signal.amax(1, keepdim=True).maximum(-signal.amin(1, keepdim=True))

@@ -11,7 +11,6 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchmem._tensors import largest
 from torchmem.memristors.base import Memristor
 from torchmem.memristors.drawn import DrawnCell
 from torchmem.memristors.switching import (
@@ -113,10 +112,11 @@ class _Holding(CellKind):
         return state.clamp(0, 1)
 
     def check_state(self, state: Tensor, where: str) -> None:
-        if largest(state - 0.5) > 0.5:
+        low, high = torch.aminmax(state)
+        if low < 0 or high > 1:
             raise ValueError(
                 f"the flux of {where} holds the states of {self.law!r}, which run from 0 to 1, "
-                f"but it runs from {state.min():.6g} to {state.max():.6g}"
+                f"but it runs from {low:.6g} to {high:.6g}"
             )
 
     def default_tau(self, read_voltage: float, stroke: float) -> float:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -11,17 +12,18 @@ from torch import Tensor, nn
 
 from torchmem import _checks
 from torchmem._tensors import largest
-from torchmem.circuit.periphery import Noise
+from torchmem.circuit.periphery import Noise, Periphery
 from torchmem.circuit.readout import read_out
 from torchmem.circuit.thresholds import holding_voltage
 from torchmem.dynamics.inference import closed_form_chunk
 from torchmem.memristors import Memristor
-from torchmem.nn.circuits.convolution import Convolution, PatchNoise, channels_last, padded
+from torchmem.nn.circuits.convolution import Convolution, PatchNoise, channels_last
 from torchmem.nn.circuits.gradients import LentParameters, lent_parameters, warn_in_backward
 from torchmem.nn.circuits.wiring import Wiring, interceptor
 from torchmem.nn.interop import callers
 from torchmem.nn.interop.opaque import opaque
 from torchmem.nn.interop.private import margins
+from torchmem.nn.interop.threads import share_out
 from torchmem.nn.layer import CrossbarLayer
 
 GEOMETRY = (
@@ -78,6 +80,10 @@ class MemristiveConv(CrossbarLayer):
         self._groups = template.groups
         self._margins = margins(template)
 
+    @property
+    def _convolution(self) -> Convolution:
+        return Convolution(self, self._margins)
+
     @opaque
     def forward(self, input: Tensor) -> Tensor:
         callers.check_tap(self)
@@ -102,7 +108,7 @@ class MemristiveConv(CrossbarLayer):
         needs_patches = self._hardware.choice or (measured and (self.groups > 1 or in_graph))
         needs_patches = needs_patches or (shadow is not None and shadow.products is not None)
         if needs_patches or interceptor.get() or not self._is_product(wiring, x):
-            return Convolution(self).patch_by_patch(
+            return self._convolution.patch_by_patch(
                 x, lambda patches, group: wiring.evaluate(patches, False, int, group)[0]
             )
         # Sources drive every column, so their integral is exactly zero at T/2, and either engine
@@ -119,22 +125,36 @@ class MemristiveConv(CrossbarLayer):
             weight, bias = shadow.stand_in(weight, bias)
             if shadow.watch is not None:
                 shadow.watch(x.detach().reshape(-1, 1), 0)
-        return Convolution(self)(x, slice(0, None), (weight, bias))
+        return self._convolution(x, slice(0, None), (weight, bias))
 
     def _measured(self, wiring: Wiring, x: Tensor) -> Tensor:
         """What the closed form gives for each patch, from the same random numbers."""
-        circuit, convolution = wiring.circuit(x.dtype), Convolution(self)
-        (stage,) = circuit.stages
-        tiles, periphery = stage.tiles, stage.periphery
-        if isinstance(noise := periphery.noise, Noise):
-            order = len(tiles), closed_form_chunk(circuit)
-            periphery = replace(periphery, noise=PatchNoise(noise.generator(x.device), *order))
+        circuit, convolution = wiring.circuit(x.dtype), self._convolution
+        (stage,), (result, chunks) = circuit.stages, convolution.chunks(x)
+        tiles, periphery, noise = stage.tiles, stage.periphery, stage.periphery.noise
 
-        def measure(images: Tensor) -> Tensor:
-            y = read_out(channels_last(images), tiles, periphery, convolution)
-            return stage.biased(y.movedim(1, -1)).movedim(-1, 1)
+        def measure(images: slice, periphery: Periphery) -> None:
+            y = read_out(channels_last(x[images]), tiles, periphery, convolution)
+            result[images] = stage.biased(y.movedim(1, -1)).movedim(-1, 1)
 
-        return convolution.in_chunks(x, measure)
+        def tasks() -> Iterator[Callable[[], None]]:
+            for images in chunks:
+                own = periphery
+                if isinstance(noise, Noise):
+                    order = result[images], len(tiles), closed_form_chunk(circuit)
+                    own = replace(own, noise=PatchNoise(noise.generator(x.device), *order))
+                yield partial(measure, images, own)
+
+        if noise is not None and x.is_cpu and 1 < torch.get_num_threads() <= len(chunks):
+            for tile in tiles:  # derived once, and not by every thread
+                tile.cells.at_rest(x.dtype)
+                if periphery.read_noise:
+                    tile.cells.squared(x.dtype)
+            share_out(tasks())
+        else:
+            for task in tasks():
+                task()
+        return result
 
     def _is_product(self, wiring: Wiring, x: Tensor) -> bool:
         """Whether the arrays give the product of each patch and their weights at rest."""
@@ -163,12 +183,12 @@ class MemristiveConv(CrossbarLayer):
                 f"{_checks.label(name)} has the batch norm {self._origin.norm!r} folded in, which "
                 f"needs a batch dimension, got {tuple(x.shape)}"
             )
-        x = padded(x, self._margins, self.padding_mode)
-        span = tuple((k - 1) * d + 1 for k, d in zip(self.kernel_size, self.dilation, strict=True))
-        if any(size < need for size, need in zip(x.shape[-dimensions:], span, strict=True)):
+        x = (convolution := self._convolution).padded(x)
+        span, extent = convolution.span, convolution.extent(x)
+        if any(size < need for size, need in zip(extent, span, strict=True)):
             raise ValueError(
                 f"the kernel of {_checks.label(name)} spans {span}, more than its padded input of "
-                f"shape {tuple(x.shape)}"
+                f"shape {(*x.shape[:-dimensions], *extent)}"
             )
         return x
 

@@ -22,7 +22,7 @@ from torchmem.encoding.code import Choice, Code
 from torchmem.encoding.moments import Inputs, assumed_inputs
 from torchmem.encoding.scales import fitted
 from torchmem.encoding.settings import Encoding
-from torchmem.nn.circuits.convolution import Convolution, padded
+from torchmem.nn.circuits.convolution import Convolution
 from torchmem.nn.interop.hooks import OwnHook
 from torchmem.nn.interop.private import margins
 
@@ -49,7 +49,7 @@ class RandomChip(ExpectedCells, OwnHook):
                 return outputs(x)
             if x.ndim < weight.ndim:
                 return output(x[None])[0]
-            return outputs(padded(x, margins(layer), layer.padding_mode))
+            return outputs(_convolution(layer).padded(x))
 
         return output
 
@@ -66,7 +66,7 @@ class RandomChip(ExpectedCells, OwnHook):
         cells = MatrixCells(weights, scale**2 * pairs.total(real.square(), 2), weight.shape[1])
         tile = self.tile if self.imperfections.adc_bits else None
         tiles = cells.tiles(Tiling(len(weight), wanted.shape[1], True, 1, tile).column_spans)
-        product: Product = linear if isinstance(layer, nn.Linear) else Convolution(layer)
+        product: Product = linear if isinstance(layer, nn.Linear) else _convolution(layer)
 
         def output(x: Tensor) -> Tensor:
             top, full = self.top * float(peak.detach()), largest(x.detach()) or 1.0
@@ -95,7 +95,7 @@ class EncodedChip(RandomChip):
         def by_vectors(x: Tensor, work: Callable[[Tensor, int], Tensor]) -> Tensor:
             x = x.detach().to(torch.promote_types(weight.dtype, torch.float32))
             if not isinstance(layer, nn.Linear):
-                return Convolution(layer).patch_by_patch(x, work)
+                return _convolution(layer).patch_by_patch(x, work)
             return work(x.reshape(-1, x.shape[-1]), 0).view(*x.shape[:-1], len(weight))
 
         def note(vectors: Tensor, group: int) -> Tensor:
@@ -123,7 +123,7 @@ class EncodedChip(RandomChip):
             line = (
                 functional.linear(x, *matrix)
                 if isinstance(layer, nn.Linear)
-                else Convolution(layer)(x, slice(0, None), matrix)
+                else _convolution(layer)(x, slice(0, None), matrix)
             )
             return y.to(line.dtype) + (line - line.detach())
 
@@ -161,3 +161,7 @@ class EncodedChip(RandomChip):
             whole, noise=self, scales=code.tile_scales(group), dac=code.choice.one_pass(whole.dac)
         )
         return code.around(lambda signal: read_out(signal, tiles, periphery), x, group, whole.dac)
+
+
+def _convolution(layer: Any) -> Convolution:
+    return Convolution(layer, margins(layer))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -17,11 +16,29 @@ _PATCH_VALUES = 1 << 22  # unfolded at once
 _CHANNELS_LAST = {4: torch.channels_last, 5: torch.channels_last_3d}
 
 
-@dataclass(frozen=True)
 class Convolution:
-    """Inputs are batches that have been padded. ``layer`` has torch's attributes of geometry."""
+    """``layer`` has torch's attributes of geometry. Inputs are batches from ``padded``."""
 
-    layer: Any
+    def __init__(self, layer: Any, margins: tuple[int, ...]) -> None:
+        plain = layer.padding_mode == "zeros" and margins[::2] == margins[1::2]
+        self.layer = layer
+        self._margins = () if plain else margins
+        self._zeros = margins if plain else (0,) * len(margins)
+
+    def padded(self, x: Tensor) -> Tensor:
+        """Even margins of zeros are left to the product, which needs no copy for them."""
+        mode = self.layer.padding_mode.replace("zeros", "constant")
+        return functional.pad(x, self._margins, mode) if any(self._margins) else x
+
+    @property
+    def span(self) -> tuple[int, ...]:
+        geometry = zip(self.layer.kernel_size, self.layer.dilation, strict=True)
+        return tuple((size - 1) * dilation + 1 for size, dilation in geometry)
+
+    def extent(self, x: Tensor) -> list[int]:
+        """The size of an image with all its margins."""
+        sizes = zip(x.shape[-len(self.span) :], self._zeros[::-2], strict=True)
+        return [size + 2 * zeros for size, zeros in sizes]
 
     def __call__(self, x: Tensor, columns: slice, matrix: Matrix) -> Tensor:
         """A ``Product`` that unfolds nothing.
@@ -40,44 +57,38 @@ class Convolution:
             x = channels_last(x.unflatten(1, (layer.groups, -1))[:, :, first:last].flatten(1, 2))
         kernel = weight.reshape(len(weight), -1, *layer.kernel_size)
         convolve = getattr(functional, f"conv{len(layer.kernel_size)}d")
-        y: Tensor = convolve(x, kernel, bias, layer.stride, 0, layer.dilation, layer.groups)
+        geometry = layer.stride, self._zeros[::-2], layer.dilation, layer.groups
+        y: Tensor = convolve(x, kernel, bias, *geometry)
         return y
 
-    def patches(self, x: Tensor) -> Tensor:
-        """A view of a batch as (batch, *places, channels, *kernel)."""
-        geometry = zip(self.layer.kernel_size, self.layer.stride, self.layer.dilation, strict=True)
-        for dim, (size, stride, dilation) in enumerate(geometry, 2):
-            x = x.unfold(dim, (size - 1) * dilation + 1, stride)[..., ::dilation]
-        return x.movedim(1, 1 + len(self.layer.kernel_size))
-
-    def in_chunks(self, x: Tensor, work: Callable[[Tensor], Tensor]) -> Tensor:
-        """``work`` on a few images at a time. Seeded noise depends on their number."""
-        places = (patches := self.patches(x)).shape[1 : x.ndim - 1]
-        size = max(1, _PATCH_VALUES // patches.shape[1:].numel())
-        result = x.new_empty(len(x), self.layer.out_channels, *places)
-        for start in range(0, max(1, len(x)), size):
-            result[start : start + size] = work(x[start : start + size])
-        return result
+    def chunks(self, x: Tensor) -> tuple[Tensor, list[slice]]:
+        """An empty output, and a few images at a time. Seeded noise depends on their number."""
+        geometry = zip(self.extent(x), self.span, self.layer.stride, strict=True)
+        places = [(size - span) // stride + 1 for size, span, stride in geometry]
+        size = max(1, _PATCH_VALUES // math.prod([*places, x.shape[1], *self.layer.kernel_size]))
+        y = x.new_empty(len(x), self.layer.out_channels, *places)
+        return y, [slice(start, start + size) for start in range(0, max(1, len(x)), size)]
 
     def patch_by_patch(self, x: Tensor, evaluate: Callable[[Tensor, int], Tensor]) -> Tensor:
         """``evaluate`` takes the patches of a group as (samples, inputs), and the group."""
-
-        def work(images: Tensor) -> Tensor:
-            patches, groups, places = self.patches(images), self.layer.groups, x.ndim - 1
+        (result, chunks), groups, places = self.chunks(x), self.layer.groups, x.ndim - 1
+        for images in chunks:
+            patches = self._patches(x[images])
             # Along the places an image's memory is contiguous, which makes this copy far faster.
             columns = patches.permute(*range(places, patches.ndim), *range(places))
             columns = columns.reshape(groups, columns.shape[:-places].numel() // groups, -1)
             found = [evaluate(part.T, group) for group, part in enumerate(columns)]
             y = found[0] if groups == 1 else torch.cat(found, 1)
-            return y.reshape(*patches.shape[:places], y.shape[1]).movedim(-1, 1)
+            result[images] = y.reshape(*patches.shape[:places], y.shape[1]).movedim(-1, 1)
+        return result
 
-        return self.in_chunks(x.contiguous(), work)
-
-
-def padded(x: Tensor, margins: tuple[int, ...], mode: str) -> Tensor:
-    return (
-        functional.pad(x, margins, "constant" if mode == "zeros" else mode) if any(margins) else x
-    )
+    def _patches(self, x: Tensor) -> Tensor:
+        """A batch as (batch, *places, channels, *kernel)."""
+        x = (functional.pad(x, self._zeros) if any(self._zeros) else x).contiguous()
+        geometry = zip(self.span, self.layer.stride, self.layer.dilation, strict=True)
+        for dim, (span, stride, dilation) in enumerate(geometry, 2):
+            x = x.unfold(dim, span, stride)[..., ::dilation]
+        return x.movedim(1, 1 + len(self.span))
 
 
 def channels_last(x: Tensor) -> Tensor:
@@ -88,14 +99,12 @@ def channels_last(x: Tensor) -> Tensor:
 class PatchNoise:
     """For each tile in turn, the numbers that it would draw for ``chunk`` patches at a time."""
 
-    def __init__(self, generator: torch.Generator, tiles: int, chunk: int) -> None:
-        self._generator, self._tiles, self._chunk = generator, tiles, chunk
-        self._drawn: list[Tensor] = []
+    def __init__(self, generator: torch.Generator, like: Tensor, tiles: int, chunk: int) -> None:
+        drawn = [like.new_empty(like.movedim(1, -1).shape) for _ in range(tiles)]
+        for parts in zip(*(tile.flatten(0, -2).split(chunk) for tile in drawn), strict=True):
+            for numbers in parts:
+                numbers.normal_(generator=generator)
+        self._drawn = drawn
 
     def normal(self, like: Tensor) -> Tensor:
-        if not self._drawn:
-            self._drawn = list(like.new_empty(self._tiles, *like.movedim(1, -1).shape))
-            chunks = (tile.flatten(0, -2).split(self._chunk) for tile in self._drawn)
-            for numbers in (part for parts in zip(*chunks, strict=True) for part in parts):
-                numbers.normal_(generator=self._generator)
         return self._drawn.pop(0).movedim(-1, 1)
