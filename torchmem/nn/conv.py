@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -12,18 +10,16 @@ from torch import Tensor, nn
 
 from torchmem import _checks
 from torchmem._tensors import largest
-from torchmem.circuit.periphery import Noise, Periphery
-from torchmem.circuit.readout import read_out
 from torchmem.circuit.thresholds import holding_voltage
 from torchmem.dynamics.inference import closed_form_chunk
 from torchmem.memristors import Memristor
-from torchmem.nn.circuits.convolution import Convolution, PatchNoise, channels_last
+from torchmem.nn.circuits import measurement
+from torchmem.nn.circuits.convolution import Convolution
 from torchmem.nn.circuits.gradients import LentParameters, lent_parameters, warn_in_backward
 from torchmem.nn.circuits.wiring import Wiring, interceptor
 from torchmem.nn.interop import callers
 from torchmem.nn.interop.opaque import opaque
 from torchmem.nn.interop.private import margins
-from torchmem.nn.interop.threads import share_out
 from torchmem.nn.layer import CrossbarLayer
 
 GEOMETRY = (
@@ -128,33 +124,10 @@ class MemristiveConv(CrossbarLayer):
         return self._convolution(x, slice(0, None), (weight, bias))
 
     def _measured(self, wiring: Wiring, x: Tensor) -> Tensor:
-        """What the closed form gives for each patch, from the same random numbers."""
-        circuit, convolution = wiring.circuit(x.dtype), self._convolution
-        (stage,), (result, chunks) = circuit.stages, convolution.chunks(x)
-        tiles, periphery, noise = stage.tiles, stage.periphery, stage.periphery.noise
-
-        def measure(images: slice, periphery: Periphery) -> None:
-            y = read_out(channels_last(x[images]), tiles, periphery, convolution)
-            result[images] = stage.biased(y.movedim(1, -1)).movedim(-1, 1)
-
-        def tasks() -> Iterator[Callable[[], None]]:
-            for images in chunks:
-                own = periphery
-                if isinstance(noise, Noise):
-                    order = result[images], len(tiles), closed_form_chunk(circuit)
-                    own = replace(own, noise=PatchNoise(noise.generator(x.device), *order))
-                yield partial(measure, images, own)
-
-        if noise is not None and x.is_cpu and 1 < torch.get_num_threads() <= len(chunks):
-            for tile in tiles:  # derived once, and not by every thread
-                tile.cells.at_rest(x.dtype)
-                if periphery.read_noise:
-                    tile.cells.squared(x.dtype)
-            share_out(tasks())
-        else:
-            for task in tasks():
-                task()
-        return result
+        circuit = wiring.circuit(x.dtype)
+        return measurement.measured(
+            self._convolution, circuit.stages[0], x, closed_form_chunk(circuit)
+        )
 
     def _is_product(self, wiring: Wiring, x: Tensor) -> bool:
         """Whether the arrays give the product of each patch and their weights at rest."""

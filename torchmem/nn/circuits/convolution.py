@@ -40,21 +40,32 @@ class Convolution:
         sizes = zip(x.shape[-len(self.span) :], self._zeros[::-2], strict=True)
         return [size + 2 * zeros for size, zeros in sizes]
 
+    def _channels(self, columns: slice) -> range:
+        """Those of a group that these elements of a patch touch. The bias counts as the last's."""
+        layer = self.layer
+        area, count = math.prod(layer.kernel_size), layer.in_channels // layer.groups
+        stop = count if columns.stop is None else min(-(-columns.stop // area), count)
+        return range(min(columns.start // area, count - 1), stop)
+
+    def part_of(self, x: Tensor, columns: slice) -> Tensor:
+        """The channels that a tile needs, of all or of just those."""
+        channels, groups = self._channels(columns), self.layer.groups
+        if len(channels) * groups == x.shape[1]:
+            return x
+        own = x.unflatten(1, (groups, -1))[:, :, channels.start : channels.stop]
+        return channels_last(own.flatten(1, 2))
+
     def __call__(self, x: Tensor, columns: slice, matrix: Matrix) -> Tensor:
         """A ``Product`` that unfolds nothing.
 
         A tile holds a run of a patch's elements, so it is a convolution of its own on the channels
         that this run touches.
         """
-        layer, (weight, bias) = self.layer, matrix
-        area, channels = math.prod(layer.kernel_size), x.shape[1] // layer.groups
-        start, stop = columns.start, columns.start + weight.shape[1]
-        first = min(start // area, channels - 1)  # the bias may have a tile to itself
-        last = max(first + 1, -(-stop // area))
-        if any(margins := (start - first * area, last * area - stop)):
+        layer, (weight, bias), channels = self.layer, matrix, self._channels(columns)
+        area, x = math.prod(layer.kernel_size), self.part_of(x, columns)
+        before = columns.start - channels.start * area
+        if any(margins := (before, len(channels) * area - before - weight.shape[1])):
             weight = functional.pad(weight, margins)
-        if last - first < channels:
-            x = channels_last(x.unflatten(1, (layer.groups, -1))[:, :, first:last].flatten(1, 2))
         kernel = weight.reshape(len(weight), -1, *layer.kernel_size)
         convolve = getattr(functional, f"conv{len(layer.kernel_size)}d")
         geometry = layer.stride, self._zeros[::-2], layer.dilation, layer.groups
@@ -94,17 +105,3 @@ class Convolution:
 def channels_last(x: Tensor) -> Tensor:
     """The layout in which convolutions are fastest."""
     return x.contiguous(memory_format=_CHANNELS_LAST.get(x.ndim, torch.contiguous_format))
-
-
-class PatchNoise:
-    """For each tile in turn, the numbers that it would draw for ``chunk`` patches at a time."""
-
-    def __init__(self, generator: torch.Generator, like: Tensor, tiles: int, chunk: int) -> None:
-        drawn = [like.new_empty(like.movedim(1, -1).shape) for _ in range(tiles)]
-        for parts in zip(*(tile.flatten(0, -2).split(chunk) for tile in drawn), strict=True):
-            for numbers in parts:
-                numbers.normal_(generator=generator)
-        self._drawn = drawn
-
-    def normal(self, like: Tensor) -> Tensor:
-        return self._drawn.pop(0).movedim(-1, 1)

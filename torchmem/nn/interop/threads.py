@@ -1,41 +1,50 @@
 """Sharing torch's threads out among tasks, and not within each operation.
 
-Seeded numbers are drawn by one thread, while torch's others wait. Here they work meanwhile.
+That pays where some tasks can use only one thread, as drawing seeded numbers can.
 """
 
 from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from functools import cache
-from threading import Barrier, Event, Lock
+from itertools import dropwhile
+from threading import Barrier
+from typing import Any
+from weakref import ref
 
 import torch
 
+Submit = Callable[..., Future[Any]]
 
-def share_out(tasks: Iterator[Callable[[], object]]) -> None:
-    """Run them without gradients. Each is made in its turn, by the thread that is free."""
-    threads, inference = torch.get_num_threads(), torch.is_inference_mode_enabled()
-    turn, stopped = Lock(), Event()
 
-    def work() -> None:
+@contextmanager
+def task_queue(shared: bool) -> Iterator[Submit]:
+    """Tasks begin in order, so one may wait for an earlier one. None outlives the context.
+
+    If ``shared``, each has one thread and no gradients. If not, each runs at once.
+    """
+    inference, futures = torch.is_inference_mode_enabled(), list[ref[Future[Any]]]()
+
+    def run(task: Callable[..., Any], *arguments: Any) -> Any:
         with torch.inference_mode(inference), torch.no_grad():
-            while not stopped.is_set():
-                with turn:
-                    task = next(tasks, None)
-                if task is None:
-                    return
-                task()
+            return task(*arguments)
 
-    workers = [_pool(threads, os.getpid()).submit(work) for _ in range(threads)]
+    def submit(task: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        if shared:
+            future = _pool(torch.get_num_threads(), os.getpid()).submit(run, task, *arguments)
+            futures.append(ref(future))  # a result is freed once it has been used
+        else:
+            (future := Future()).set_result(task(*arguments))
+        return future
+
     try:
-        wait(workers, return_when=FIRST_EXCEPTION)
-    finally:
-        stopped.set()  # after an error or Ctrl-C, only the tasks that have begun are finished
-        wait(workers)
-    for worker in workers:
-        worker.result()
+        yield submit
+    finally:  # after an error or Ctrl-C, the tasks after the last that has begun are dropped
+        alive = (future for weak in reversed(futures) if (future := weak()))
+        wait(list(dropwhile(Future.cancel, alive)))
 
 
 @cache
