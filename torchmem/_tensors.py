@@ -29,7 +29,8 @@ def lengths(vectors: Tensor) -> Tensor:
 
 def is_finite(values: Tensor) -> bool:
     """Many times faster than ``isfinite``. It may also say no to values whose sum overflows."""
-    return not values.is_floating_point() or math.isfinite(values.detach().sum().item())
+    values = values.detach() if values.requires_grad else values
+    return not values.is_floating_point() or math.isfinite(values.sum().item())
 
 
 def uniform(value: float, like: Tensor, dtype: torch.dtype) -> Tensor:

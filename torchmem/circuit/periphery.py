@@ -5,7 +5,7 @@ from __future__ import annotations
 import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import Protocol
 
 import numpy as np
@@ -90,7 +90,7 @@ class Periphery:
     output_noise: float = 0.0
     scales: Tensor | None = None
 
-    @property
+    @cached_property
     def is_exact(self) -> bool:
         """Whether a measurement gives just what the circuit carries."""
         return not (self.read_noise or self.output_noise or self.dac or self.adc)
@@ -128,6 +128,10 @@ class Periphery:
         if self.scales is not None:
             drives = map(Tensor.mul_, drives, self.scales)
         return reduce(Tensor.add_, drives)
+
+
+NO_PERIPHERY = Periphery()
+"""That of an ideal chip."""
 
 
 def periphery_of(

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchmem.circuit.periphery import Periphery
+from torchmem.circuit.periphery import NO_PERIPHERY, Periphery
 
 Matrix = tuple[Tensor, Tensor | None]
 """A weight, (outputs, inputs), and the bias column if there is one."""
@@ -85,6 +85,8 @@ def read_out(
     drive_of: Drive | None = None,
 ) -> Tensor:
     """What is measured of a crossbar whose inputs are ``x``."""
+    if drive_of is not None and len(tiles) == 1 and periphery is NO_PERIPHERY:
+        return drive_of(x, tiles[0])  # the steps below would do nothing, and slow a small call
     signal = periphery.enter(x)
     squares = signal * signal if periphery.read_noise else None
 

@@ -78,7 +78,7 @@ def _at_rest(
             guard(stage.only(tile), part_of(signal, tile.columns))
         return drive
 
-    chunks = [x] if len(x) <= _SMALL_BATCH else x.split(closed_form_chunk(circuit))
+    chunks = [x] if x.shape[0] <= _SMALL_BATCH else x.split(closed_form_chunk(circuit))
     if all(stage.periphery.is_exact for stage in circuit.stages):
         return joined([closed_form(circuit, chunk, every_stage, carried) for chunk in chunks])
     with torch.no_grad():

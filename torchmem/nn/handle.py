@@ -141,11 +141,11 @@ class Handle:
     def periphery(self, dac: bool = True, adc: bool = True, group: int = 0) -> Periphery:
         """With the converters that its place in a circuit gives it."""
         hardware, unit = self.hardware, 1.0
-        if hardware.flaws.output_noise or hardware.flaws.adc_range:
+        if (flaws := hardware.imperfections) and (flaws.output_noise or flaws.adc_range):
             top = self.layer.memristor.working_range[1]
             unit = abs(float(self.layer.gain)) * top * self._full_input
         periphery = hardware.periphery(self.name, dac, adc, unit)
-        code = self.code()
+        code = self.code() if hardware.choice else None
         return periphery if code is None else replace(periphery, scales=code.tile_scales(group))
 
     def checked_weights(self, weight: Tensor, bias: Tensor | None) -> tuple[Tensor, Tensor | None]:

@@ -68,10 +68,11 @@ class Wiring:
     def circuit(self, dtype: torch.dtype, group: int = 0, converters: bool = True) -> Circuit:
         """The circuit as it is now; of a grouped convolution, that of one ``group``."""
         copies.settle()
-        stages = []
+        stages, settings = [], self.settings
         for member in self.members:
-            crossbar = member.crossbar().arrays[group]
-            encoded = member.hardware.choice is not None  # its bias and neuron follow its code
+            layer = member.layer
+            crossbar = layer._crossbar(member.name).arrays[group]
+            encoded = layer._hardware.choice is not None  # its bias and neuron follow its code
             neuron = as_function(
                 _NO_ACTIVATION if encoded else member.neuron, dtype, crossbar.flux.device
             )
@@ -79,13 +80,13 @@ class Wiring:
             periphery = member.periphery(converters and first, converters and last, group)
             if isinstance(own := periphery.noise, Noise) and (noise := repeatable(own)) is not own:
                 periphery = replace(periphery, noise=noise)
-            volts, unscaled = member.volts(self.settings), member.read_voltage(self.settings)
-            if (bias := None if encoded else member.layer._tensors()["digital_bias"]) is not None:
+            volts, unscaled = member.volts(settings), layer._read_voltage(settings)
+            if (bias := None if encoded else layer._tensors()["digital_bias"]) is not None:
                 bias = bias.view(-1, crossbar.outputs)[group].clone()
             stages.append(Stage(crossbar, neuron, volts, periphery, member.name, unscaled, bias))
-        settings = self.settings
-        signal = BlockSignal(self.tau, self.skew, plain=settings.signal == "pulse")
-        stays = self._why_flux_stays(signal)
+        tau = settings.tau or min(stage.default_tau for stage in stages)
+        signal = BlockSignal(tau, self.skew, plain=settings.signal == "pulse")
+        stays = None if stages[0].crossbar.kind.holds else self._why_flux_stays(signal)
         switched, default_tau = settings.polarity_switches, settings.tau is None
         return Circuit(tuple(stages), signal, settings.solver, switched, stays, default_tau)
 
@@ -204,8 +205,7 @@ class Wiring:
             )
 
     def _why_flux_stays(self, signal: BlockSignal) -> str | None:
-        if self.members[0].kind.holds:
-            return None  # between its thresholds, whatever the signal
+        """For cells without thresholds. The others rest between theirs, whatever the signal."""
         if signal.plain:
             return "signal='pulse' has no negative phase"
         if signal.skew:

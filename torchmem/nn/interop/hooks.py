@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable
+from operator import attrgetter
 from typing import Any, TypeVar
 
 from torch import nn
@@ -21,6 +22,7 @@ DERIVED_FROM = ("", "_orig", "_mask", "_g", "_v", "_u")
 """The endings of the names under which those keep a weight."""
 
 _OF_CALLS = ("_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks")
+_held = attrgetter(*_OF_CALLS)
 _GLOBAL = [private(nn.modules.module, f"_global{name}") for name in _OF_CALLS[:2]]
 _STORES = [name for name in vars(nn.Module()) if "hook" in name]
 
@@ -39,15 +41,16 @@ def hooks_of(module: nn.Module) -> list[Any]:
 
 def has_hooks(module: nn.Module, besides: tuple[type, ...] = ()) -> bool:
     """Whether calling ``module`` runs a user's hook."""
-    held = map(vars(module).get, _OF_CALLS)  # every call of a Sequential asks, and few have any
-    return any(held) and not all(isinstance(h, (OwnHook, *besides)) for h in hooks_of(module))
+    return not all(isinstance(hook, (OwnHook, *besides)) for hook in hooks_of(module))
 
 
 def any_hooks(modules: Iterable[Any]) -> bool:
     """The same for these modules and all within them, counting the hooks on every module."""
-    for module in modules:
-        if module is not None and (has_hooks(module) or any_hooks(module._modules.values())):
-            return True
+    for module in (waiting := list(modules)):  # every call of a Sequential asks, and few have any
+        if module is not None:
+            if any(_held(module)) and has_hooks(module):
+                return True
+            waiting += module._modules.values()
     return any(_GLOBAL)
 
 

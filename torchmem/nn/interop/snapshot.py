@@ -61,10 +61,11 @@ class Snapshot:
         copy = self.copy
         if tensor is None or copy is None:
             return tensor is copy
-        if tensor.shape != copy.shape or tensor.dtype != copy.dtype or tensor.device != copy.device:
+        if tensor.shape != copy.shape or tensor.dtype != copy.dtype:
             return False
-        if not tensor.is_cpu or type(tensor) is not Tensor or not tensor.is_contiguous():
-            return torch.equal(tensor, copy)
+        plain = tensor.is_cpu and copy.is_cpu and type(tensor) is Tensor
+        if not (plain and tensor.is_contiguous()):
+            return tensor.device == copy.device and torch.equal(tensor, copy)
         if self._witness is not None and is_unwritten(tensor, self._witness):
             return True
         self._witness = None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
 import torch
@@ -28,7 +29,7 @@ ENCODING_BUFFERS = {f"encoding_{name}": name for name in TENSORS}
 """Those of an encoded layer alone, and the fields of a ``Code`` that they hold."""
 
 STATE = ("flux", "switches", "gain", *_OPTIONAL)
-_SEEN = ("flux", "switches", "variation", "stuck", "threshold_variation")  # by the circuit
+_seen = itemgetter("flux", "switches", "variation", "stuck", "threshold_variation")  # by circuits
 
 
 class CrossbarBuffers(checkpoint.Checkpointed):
@@ -114,7 +115,7 @@ class CrossbarBuffers(checkpoint.Checkpointed):
         """The present state as a frozen value, the same object for as long as nothing changes."""
         wires, tile = self._hardware.flaws.wires, self._hardware.tile
         state = self._tensors()
-        tensors = [state[name] for name in _SEEN]
+        tensors = _seen(state)
         key = state["gain"].item(), identity_of(self.memristor), wires, tile
         if self._cached is not None:
             known, snapshots, crossbar = self._cached

@@ -15,7 +15,7 @@ from torchmem.circuit.crossbar import Defects
 from torchmem.circuit.imperfections import IDEAL, Imperfections
 from torchmem.circuit.instrument import Instrument
 from torchmem.circuit.mapping import MAPPINGS
-from torchmem.circuit.periphery import Converter, Noise, Periphery, periphery_of
+from torchmem.circuit.periphery import NO_PERIPHERY, Converter, Noise, Periphery, periphery_of
 from torchmem.circuit.statistics import Statistics
 from torchmem.circuit.tiles import checked_tile
 from torchmem.encoding.code import Choice
@@ -34,8 +34,6 @@ CHIP_BUFFERS = {
 
 STUCK, OUT_OF_RANGE, MISSED = 1, 2, 3
 """Values of the ``faults`` buffer."""
-
-_IDEAL_PERIPHERY = Periphery()
 
 
 @dataclass(frozen=True)
@@ -121,7 +119,7 @@ class Hardware:
         """With the converters that its place in a circuit gives it. See ``periphery_of``."""
         flaws, ranges = self.imperfections, self.ranges
         if flaws is None:
-            return _IDEAL_PERIPHERY
+            return NO_PERIPHERY
         dac_bits, adc_bits = dac and flaws.dac_bits, adc and flaws.adc_bits
         if ranges is None and (dac_bits or (adc_bits and not flaws.adc_range)):
             raise ValueError(
