@@ -50,6 +50,17 @@ def test_the_default_tau_is_short():
     assert blank(2, 2).tau == pytest.approx(0.05)
 
 
+def test_the_circuit_follows_a_flux_scale_that_changes_while_the_curve_stays():
+    class Scaled(tm.ArctanMemristor):
+        flux_scale = 1.0
+
+    net = mlp(2, 2).to_memristive(Scaled(), write=False)
+    for scale in (1.0, 2.0):
+        net.layers[0].memristor.flux_scale = scale
+        assert net.tau == pytest.approx(0.05 * scale)
+        assert float(net.simulate(torch.ones(2)).times[-1]) == pytest.approx(4 * net.tau)
+
+
 @pytest.mark.parametrize(
     ("times", "message"),
     [([0.21], "from 0 to 0.2"), ([-0.01], "from 0"), ([[0.1]], "1-D"), ([math.nan], "finite")],

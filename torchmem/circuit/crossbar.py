@@ -99,9 +99,9 @@ class Crossbar:
     def tiling(self) -> Tiling:
         return Tiling(self.outputs, self.flux.shape[1], self.differential, self.groups, self.tile)
 
-    @property
+    @cached_property
     def flux_scale(self) -> float:
-        return self.kind.flux_scale
+        return self.memristor.flux_scale
 
     def memductance(self, flux: Tensor) -> Tensor:
         """W of every memristor when its flux is ``flux``, (..., rows, columns)."""

@@ -20,7 +20,7 @@ from torchmem.circuit import nonlinear
 from torchmem.circuit.crossbar import Crossbar
 from torchmem.circuit.periphery import Periphery
 from torchmem.circuit.readout import Drive, Tile, part_of, read_out
-from torchmem.circuit.signal import DEFAULT_STROKE, BlockSignal
+from torchmem.circuit.signal import BlockSignal
 from torchmem.circuit.solver import Solver
 from torchmem.memristors.kinds import CellKind
 
@@ -43,10 +43,6 @@ class Stage:
     name: str = ""
     read_voltage: float = 0.0
     digital_bias: Tensor | None = None
-
-    @property
-    def default_tau(self) -> float:
-        return self.crossbar.kind.default_tau(self.read_voltage, DEFAULT_STROKE)
 
     def biased(self, drive: Tensor) -> Tensor:
         return drive if self.digital_bias is None else drive + self.digital_bias.to(drive.dtype)

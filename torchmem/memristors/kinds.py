@@ -6,7 +6,6 @@ These are objects beside the laws, because a user's law may have attributes of a
 from __future__ import annotations
 
 import math
-from functools import cached_property
 from typing import ClassVar
 
 import torch
@@ -75,12 +74,7 @@ class CellKind:
 
     def default_tau(self, read_voltage: float, stroke: float) -> float:
         """The length of a read. A flux moves by ``stroke`` flux scales in it."""
-        return stroke * self.flux_scale / read_voltage
-
-    @cached_property
-    def flux_scale(self) -> float:
-        """The law's, which takes as long to work out as a small product. A kind is not stored."""
-        return self.law.flux_scale
+        return stroke * self.law.flux_scale / read_voltage
 
     def fingerprint(self, shares: Tensor) -> dict[str, Tensor]:
         """States at these ``shares`` of its range, and what else tells one law from another."""

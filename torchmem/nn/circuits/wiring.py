@@ -84,8 +84,7 @@ class Wiring:
             if (bias := None if encoded else layer._tensors()["digital_bias"]) is not None:
                 bias = bias.view(-1, crossbar.outputs)[group].clone()
             stages.append(Stage(crossbar, neuron, volts, periphery, member.name, unscaled, bias))
-        tau = settings.tau or min(stage.default_tau for stage in stages)
-        signal = BlockSignal(tau, self.skew, plain=settings.signal == "pulse")
+        signal = BlockSignal(self.tau, self.skew, plain=settings.signal == "pulse")
         stays = None if stages[0].crossbar.kind.holds else self._why_flux_stays(signal)
         switched, default_tau = settings.polarity_switches, settings.tau is None
         return Circuit(tuple(stages), signal, settings.solver, switched, stays, default_tau)
