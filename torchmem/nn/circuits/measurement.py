@@ -49,9 +49,9 @@ def measured(convolution: Convolution, stage: Stage, x: Tensor, patches: int) ->
             numbers = [Future[Tensor]() for _ in tiles]
             if isinstance(noise, Noise):
                 drawing = submit(_draw, noise, result[images], patches, numbers, drawing)
+            drives = [submit(measure, images, tiles[at], numbers[at]) for at in parts]
             # The chunk before is summed only now, when a thread need not wait for its tiles.
             sums += [submit(task) for task in due]
-            drives = [submit(measure, images, tiles[at], numbers[at]) for at in parts]
             due = [partial(add_up, images, drives)]
         for done in (*sums, *map(submit, due)):
             done.result()
