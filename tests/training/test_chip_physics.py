@@ -383,3 +383,40 @@ def test_the_chip_computes_with_what_its_buffers_hold_after_a_step(law):
         fit(net, optimiser, x, labels)
         other.load_state_dict(net.state_dict())
         assert torch.equal(net(x), other(x))
+
+
+def slope_of(function, x):
+    with torch.enable_grad():
+        x = x if x.requires_grad else x.detach().requires_grad_()
+        return torch.autograd.grad(function(x).sum(), x, create_graph=True)[0]
+
+
+class FromItsCharge(tm.ArctanMemristor):
+    def memductance(self, flux):
+        found = slope_of(lambda f: 2 * f + f * f.atan() - f.square().log1p() / 2, flux)
+        return found if flux.requires_grad else found.detach()
+
+
+class FromItsIntegral(nn.Module):
+    def forward(self, x):
+        found = slope_of(lambda v: torch.logaddexp(v, -v), x)
+        return found if x.requires_grad else found.detach()
+
+
+@pytest.mark.parametrize("update", ["mixed", "verified"])
+@pytest.mark.parametrize("own", [{"memristor": FromItsCharge()}, {"neuron": FromItsIntegral()}])
+def test_a_law_or_a_neuron_that_uses_autograd_learns_as_its_formula_does(own, update):
+    def learnt(memristor=None, neuron=None):
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.Linear(4, 3), neuron or nn.Tanh(), nn.Linear(3, 2)).double()
+        net, x = model.to_memristive(memristor=memristor), torch.randn(8, 4).double()
+        optimiser = tm.ChipOptimizer(net, SGD, update, lr=0.3)
+        for _ in range(3):
+            optimiser.zero_grad()
+            net(x).square().mean().backward()
+            optimiser.step()
+        assert len(circuits_of(net)) == 1
+        assert optimiser.cost.pulses
+        return net(x).detach()
+
+    torch.testing.assert_close(learnt(**own), learnt(), atol=1e-4, rtol=0)

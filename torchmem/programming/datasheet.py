@@ -98,6 +98,17 @@ class Datasheet:
     def may_have_faults(self) -> bool:
         return any(may_miss_targets(layer.flaws) for layer in self.layers)
 
+    @cached_property
+    def is_built_in(self) -> bool:
+        """Whether no law and no neuron has code of the user's."""
+        laws = [spec.memristor for spec in self.layers]
+        neurons = [curve.activation for curve in self.curves if curve.activation is not None]
+        return all(
+            type(part).__module__.startswith(("torch.nn.", "torchmem."))
+            and not any(callable(getattr(type(part), name, None)) for name in vars(part))
+            for part in (*laws, *(module for neuron in neurons for module in neuron.modules()))
+        )
+
     @property
     def kind(self) -> CellKind:
         """The first layer's kind of cell. All layers have the same."""

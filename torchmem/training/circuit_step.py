@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -66,8 +67,12 @@ class CircuitStep:
             growth.drop_excess(ledger, ledger.due())
             learner.hand_back()
 
-    @torch.inference_mode()  # which makes each of its many small operations cheaper
     def give(self, share: float) -> None:
+        """Inference mode makes small operations cheaper, but a user's code may need autograd."""
+        with torch.inference_mode() if self._bench.datasheet.is_built_in else nullcontext():
+            self._give(share)
+
+    def _give(self, share: float) -> None:
         """The last layer comes first, as in Algorithm 4, since a pulse moves all on its path."""
         for learner in self.learners:
             learner.collect()
