@@ -73,7 +73,7 @@ class LedgerBench(SaturatedBench):
             ledger.reads += record.reads
             return record.seconds
 
-        self._visit(layer, cells, write_batch, disjoint=True)
+        self._visit(layer, cells, write_batch, disjoint=True, size=ledger.settings.verify.batch)
         ledger.enter_reads(cells, measured, keep_unsent=False)
         return missed
 
@@ -91,18 +91,23 @@ class LedgerBench(SaturatedBench):
                 ledger.believe(cells, picked(ledger.cells, cells) + moves, keep_unsent=False)
 
     def _visit(
-        self, layer: int, cells: Tensor, work: Callable[[Paths, Places], Tensor], disjoint: bool
+        self,
+        layer: int,
+        cells: Tensor,
+        work: Callable[[Paths, Places], Tensor],
+        disjoint: bool,
+        size: int = BATCH,
     ) -> None:
         """``work`` gets paths and their places in ``cells``, and returns each one's time."""
         if not (count := cells.numel()):
             return
         ledger, before = self.ledgers[layer], self.energy
         schedule = schedule_of(self.datasheet, layer, cells)
-        if layer == 0 and count <= BATCH:  # one batch, in the order of ``cells``
+        if layer == 0 and count <= size:  # one batch, in the order of ``cells``
             rounds, seconds = schedule.rounds[0], work(schedule.groups[0], _ALL)
         else:
             schedule, columns = schedule.routed(self.routed), ledger.settings.spec.columns
-            batches = schedule.disjoint_batches(self.datasheet)
+            batches = schedule.disjoint_batches(self.datasheet, size)
             timed = [
                 (rounds, work(paths, torch.searchsorted(cells, paths.cells(layer, columns))))
                 for paths, rounds in (batches if disjoint else schedule.timed_batches())
