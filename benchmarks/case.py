@@ -27,8 +27,10 @@ class Case:
     def convert(self, **options: object) -> tm.MemristiveSequential:
         return self.model.to_memristive(progress=False, **options)
 
-    def report(self, name: str, work: Callable[[], object], goal: str = "") -> float:
-        time, ratio = against(work, self.digital)
+    def report(
+        self, name: str, work: Callable[[], object], goal: str = "", budget: float = 3.0
+    ) -> float:
+        time, ratio = against(work, self.digital, budget)
         row(name, f"{time:.3g} s", f"{ratio:.3g}× digital", goal)
         return time
 

@@ -11,9 +11,10 @@ from torch import nn
 import torchmem as tm
 from benchmarks import peers
 from benchmarks.case import Cases, row
-from benchmarks.measure import against, in_fresh_process, once, rise
+from benchmarks.measure import against, in_fresh_process, once, rise, touch
 
 PCM = tm.presets.pcm() | {"include": "all", "progress": False}
+_MOST_MEGABYTES = 3000  # more than a hundred million weights need
 
 
 @torch.no_grad()
@@ -73,21 +74,34 @@ def vit(_: Cases) -> None:
 
 
 @torch.no_grad()
-def _of_size(layers: int) -> tuple[float, float]:
+def _of_size(layers: int, warm: bool) -> tuple[float, float]:
     def model_of(count: int, width: int) -> nn.Module:
         return nn.Sequential(*(nn.Linear(width, width) for _ in range(count)))
 
     model_of(1, 8).to_memristive(**PCM)(torch.randn(64, 8))  # whatever is set up once
     model, x, times = model_of(layers, 1000), torch.randn(64, 1000), []
+    if warm:
+        touch(_MOST_MEGABYTES)
     peak = rise(lambda: times.append(once(lambda: model.to_memristive(**PCM)(x))))
     return times[0], peak
 
 
 def sizes(_: Cases) -> None:
-    """The median of five fresh processes for each size, in turns."""
-    runs = [{n: in_fresh_process(_of_size, n) for n in (1, 10, 100)} for _ in range(5)]
-    found = {n: np.median([run[n] for run in runs], axis=0) for n in runs[0]}
-    for (few, small), (many, large) in pairwise(found.items()):
-        name = f"pcm(), converted and run, from {few} to {many} million weights"
-        row(name, f"{large[0]:.3g} s", f"{large[0] / small[0]:.1f}× the time", "≤ 10")
-        row("", f"{large[1]:.0f} MB", f"{large[1] / small[1]:.1f}× the memory", "≤ 10")
+    """The median of five fresh processes for each size, in turns.
+
+    First on the machine as it is; then on memory that has just been in use, which costs every size
+    the same for each page.
+    """
+    first, again = touch(_MOST_MEGABYTES), touch(_MOST_MEGABYTES)
+    row(
+        "merely touching 3 GB of memory as it is",
+        f"{first:.3g} s",
+        f"{first / again:.1f}× just used",
+    )
+    for warm, where in ((False, "as it is"), (True, "just used")):
+        runs = [{n: in_fresh_process(_of_size, n, warm) for n in (1, 10, 100)} for _ in range(5)]
+        found = {n: np.median([run[n] for run in runs], axis=0) for n in runs[0]}
+        for (few, less), (many, more) in pairwise(found.items()):
+            name = f"pcm(), {few} to {many} million weights, memory {where}"
+            row(name, f"{more[0]:.3g} s", f"{more[0] / less[0]:.1f}× the time", "≤ 10")
+            row("", f"{more[1]:.0f} MB", f"{more[1] / less[1]:.1f}× the memory", "≤ 10")

@@ -3,6 +3,8 @@
 import argparse
 from pathlib import Path
 
+import numpy as np
+
 import torchmem as tm
 from benchmarks.case import Cases, row
 from benchmarks.measure import once
@@ -26,7 +28,7 @@ STUDIES += ("coupled-outer", "faults")
 
 
 def learning(cases: Cases) -> None:
-    """Epochs of 60,000 images from scratch, in parts that take turns with the digital model's."""
+    """Epochs of 60,000 images from scratch: the median of three trainings."""
     digits = cases.digits
     repeats = _IMAGES // len(digits.train_labels)
     images, labels = (
@@ -37,12 +39,21 @@ def learning(cases: Cases) -> None:
         Digits("", x, y, x, y)
         for x, y in zip(images.chunk(_PARTS), labels.chunk(_PARTS), strict=True)
     ]
-    model, net = untrained(), on_chip(untrained(), **NOISY_HP)
+    found = np.median([_two_epochs(parts) for _ in range(3)], axis=0)
+    names = "first epoch of blind pulses, noisy HP law", "  second epoch"
+    for name, (time, ratio) in zip(names, found, strict=True):
+        row(name, f"{time:.3g} s", f"{ratio:.3g}× digital", "≤ 5, aim 3")
+
+
+def _two_epochs(parts: list[Digits]) -> list[tuple[float, float]]:
+    """Each one's seconds, and its ratio to the digital model's, whose parts take turns with it."""
+    model, net, found = untrained(), on_chip(untrained(), **NOISY_HP), []
     runs = [(model, ADAM.on(model, None)), (net, ADAM.on(net, "mixed"))]
-    for seed, name in enumerate(("first epoch of blind pulses, noisy HP law", "  second epoch")):
+    for seed in range(2):
         times = [[once(lambda: epoch(*run, part, seed)) for run in runs] for part in parts]  # noqa: B023
         digital, chip = map(sum, zip(*times, strict=True))
-        row(name, f"{chip:.3g} s", f"{chip / digital:.3g}× digital", "≤ 5, aim 3")
+        found.append((chip, chip / digital))
+    return found
 
 
 def study(name: str, digits: Digits, epochs: int, curves: list[Path] | None, seed: int) -> None:

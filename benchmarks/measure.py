@@ -1,5 +1,6 @@
 """Clocks and a memory gauge."""
 
+import mmap
 import multiprocessing
 import re
 import statistics
@@ -85,6 +86,18 @@ def _writing_peak(build: Callable[[], tuple[torch.nn.Module, torch.Tensor]]) -> 
     model, x = build()
     weights = sum(parameter.nbytes for parameter in model.parameters()) / 2**20
     return weights, rise(lambda: model.to_memristive(progress=False)(x))
+
+
+def touch(megabytes: int) -> float:
+    """Use so much new memory, and give it back. Returns the seconds that took.
+
+    A virtual machine may return idle memory to its host, and is then several times slower to use
+    it. In turns with large work, small work fits in what is still at hand, and the large does not.
+    """
+    size, step = megabytes << 20, mmap.PAGESIZE
+    with mmap.mmap(-1, size, access=mmap.ACCESS_COPY) as memory:
+        ones = b"1" * (size // step)
+        return once(lambda: memory.__setitem__(slice(0, size, step), ones))
 
 
 def rise(work: Callable[[], object]) -> float:

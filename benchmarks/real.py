@@ -34,7 +34,7 @@ def resnet(_: Cases) -> None:
     options = {"tile": (256, 256), "exclude": torch.nn.BatchNorm2d, "write": False}
     net = case.convert(imperfections=flaws, calibration=case.images, **options)
     name = "ResNet-18, read noise, 8-bit converters, tiles"
-    case.report(name, lambda: net(case.images), "≤ 3.5, aim 2")
+    case.report(name, lambda: net(case.images), "≤ 3.5, aim 2", budget=30)
     encoded = case.convert(imperfections=flaws, calibration=case.images, encoding="auto", **options)
     case.report('  with encoding="auto"', lambda: encoded(case.images), "< aihwkit")
     try:

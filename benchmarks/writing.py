@@ -37,7 +37,7 @@ def writing(cases: Cases, whole: bool = False) -> None:
     relu = cases["relu"]
     options = tm.presets.oxide() | {"calibration": relu.images[:1000], "seed": 0}
     name = "writing the ReLU MLP on presets.oxide()"
-    relu.report(name, lambda: relu.convert(**options), "≤ 20, aim 8")
+    relu.report(name, lambda: relu.convert(**options), "≤ 20, aim 8", budget=15)
     _against_earlier(whole)
     weights, peak = peak_of_writing(_wide_layers)
     name = "an ideal write of 24 layers of 1024×1024"
