@@ -387,24 +387,31 @@ def test_the_chip_computes_with_what_its_buffers_hold_after_a_step(law):
 
 def slope_of(function, x):
     with torch.enable_grad():
-        x = x if x.requires_grad else x.detach().requires_grad_()
-        return torch.autograd.grad(function(x).sum(), x, create_graph=True)[0]
+        at = x if x.requires_grad else x.detach().requires_grad_()
+        return torch.autograd.grad(function(at).sum(), at, create_graph=x.requires_grad)[0]
 
 
 class FromItsCharge(tm.ArctanMemristor):
     def memductance(self, flux):
-        found = slope_of(lambda f: 2 * f + f * f.atan() - f.square().log1p() / 2, flux)
-        return found if flux.requires_grad else found.detach()
+        return slope_of(lambda f: 2 * f + f * f.atan() - f.square().log1p() / 2, flux)
 
 
 class FromItsIntegral(nn.Module):
     def forward(self, x):
-        found = slope_of(lambda v: torch.logaddexp(v, -v), x)
-        return found if x.requires_grad else found.detach()
+        return slope_of(lambda v: torch.logaddexp(v, -v), x)
+
+
+def patched_neuron():
+    neuron = nn.Tanh()
+    neuron.forward = FromItsIntegral().forward
+    return neuron
 
 
 @pytest.mark.parametrize("update", ["mixed", "verified"])
-@pytest.mark.parametrize("own", [{"memristor": FromItsCharge()}, {"neuron": FromItsIntegral()}])
+@pytest.mark.parametrize(
+    "own",
+    [{"memristor": FromItsCharge()}, {"neuron": patched_neuron()}, {"neuron": FromItsIntegral()}],
+)
 def test_a_law_or_a_neuron_that_uses_autograd_learns_as_its_formula_does(own, update):
     def learnt(memristor=None, neuron=None):
         torch.manual_seed(0)
